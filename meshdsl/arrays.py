@@ -1,0 +1,29 @@
+"""Array types used throughout."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
+Indices: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+
+_Array = TypeVar("_Array", bound=NDArray[Any])
+
+
+def frozen(array: _Array) -> _Array:
+    """Make an array read-only, so that the record that holds it is really immutable."""
+    array.flags.writeable = False
+    return array
+
+
+def inverse_permutation(permutation: Indices) -> Indices:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
+
+
+def is_permutation(indices: Indices) -> bool:
+    return bool(np.array_equal(np.sort(indices), np.arange(len(indices))))

@@ -1,0 +1,1 @@
+"""Chips that a plan can run on."""

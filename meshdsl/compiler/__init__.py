@@ -1,0 +1,1 @@
+"""Netlist to Mesh: cycles, columns and permutations."""

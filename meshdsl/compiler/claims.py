@@ -1,0 +1,81 @@
+"""Columns for a mesh whose designer wrote `column { }` claims."""
+
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+
+from meshdsl.arrays import Indices
+from meshdsl.compiler.graph import digraph, find_cycle, hop, levels, links
+from meshdsl.language.diagnostics import Problem, SourceError
+from meshdsl.language.netlist import UNCLAIMED, Netlist
+
+
+class FalseClaimError(SourceError):
+    """`path` leads from one of the netlist's nodes to another that was claimed for the same column."""
+
+    netlist: Netlist
+    path: list[int]
+
+
+def claimed_columns(netlist: Netlist, graph: nx.DiGraph) -> Indices:
+    """Schedule each claim as one unit, in written order where the wiring allows."""
+    claim_count = len(netlist.claims)
+    labels = np.where(netlist.claim_of == UNCLAIMED, claim_count + np.arange(netlist.node_count), netlist.claim_of)
+    units, unit_of = np.unique(labels, return_inverse=True)
+    starts, ends = links(netlist)
+    unit_graph = digraph(len(units), unit_of[starts], unit_of[ends])
+    try:
+        order = list(nx.lexicographical_topological_sort(unit_graph))
+    except nx.NetworkXUnfeasible:
+        raise _false_claim(netlist, graph, unit_of, find_cycle(unit_graph)) from None
+    latest: dict[int, int] = {}
+    for unit in order:
+        if units[unit] < claim_count:
+            series = netlist.claims[units[unit]].series
+            if series in latest:
+                unit_graph.add_edge(latest[series], unit)
+            latest[series] = unit
+    return levels(unit_graph)[unit_of]
+
+
+def _false_claim(netlist: Netlist, graph: nx.DiGraph, unit_of: Indices, cycle: list[int]) -> SourceError:
+    for unit in cycle:
+        path = _path_within(graph, np.flatnonzero(unit_of == unit).tolist())
+        if path:
+            first, last = netlist.label(path[0]), netlist.label(path[-1])
+            claim = netlist.claims[netlist.claim_of[path[0]]]
+            hops = [hop(netlist, start, end) for start, end in pairwise(path)]
+            error = FalseClaimError(
+                Problem(
+                    f"{first} and {last} cannot be tuned in one step, because light passes from one to the other",
+                    [(claim.origin, "this column holds both"), *hops, (netlist.origins[path[-1]], last)],
+                    f"move {last} to a later column",
+                )
+            )
+            error.netlist, error.path = netlist, path
+            return error
+    starts, ends = links(netlist)
+    crossings = [
+        np.flatnonzero((unit_of[starts] == unit) & (unit_of[ends] == following))[0]
+        for unit, following in pairwise([*cycle, cycle[0]])
+    ]
+    return SourceError(
+        Problem(
+            f"{len(cycle)} columns feed each other, so none of them can be tuned first",
+            [hop(netlist, int(starts[link]), int(ends[link])) for link in crossings],
+            "move one of these nodes to a column of its own",
+        )
+    )
+
+
+def _path_within(graph: nx.DiGraph, members: list[int]) -> list[int]:
+    """A shortest path from one of these nodes to another, or an empty list."""
+    following = {node: member for member in members for node in graph.succ[member]}
+    inside = set(members)
+    for layer in nx.bfs_layers(graph, list(following)):
+        for node in layer:
+            if node in inside:
+                _, path = nx.multi_source_dijkstra(graph, following, node)
+                return [following[path[0]], *path]
+    return []

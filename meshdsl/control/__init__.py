@@ -1,0 +1,1 @@
+"""Plans, and the feedback that runs them through the Backend protocol."""

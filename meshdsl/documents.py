@@ -1,0 +1,72 @@
+"""Versioned JSON files with a checksum: the envelope of everything that meshdsl stores and reads back."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from meshdsl.arrays import Complexes
+from meshdsl.errors import MeshError
+from meshdsl.files import PathLike, read_text, write_text
+
+Document = dict[str, Any]
+
+
+def save_document(path: PathLike, kind: str, version: int, body: Document) -> None:
+    document = {"format": f"meshdsl-{kind}", "version": version, **body}
+    document["checksum"] = _checksum(document)
+    entries = (f"  {json.dumps(key)}: {_readable(value)}" for key, value in document.items())
+    write_text(path, "{\n" + ",\n".join(entries) + "\n}\n")
+
+
+def _readable(value: Any) -> str:
+    """One line for each record of a list, so that a file can be skimmed and compared."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "[\n    " + ",\n    ".join(json.dumps(item, allow_nan=False) for item in value) + "\n  ]"
+    return json.dumps(value, allow_nan=False)
+
+
+def _checksum(document: Document) -> str:
+    # Of the values and not the bytes, so that line ends, indentation and encoding are free.
+    return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+@contextmanager
+def open_document(path: PathLike, kind: str, newest_version: int) -> Iterator[Document]:
+    """Yield a stored document. A missing or ill-shaped entry met inside the block becomes a MeshError."""
+    mend = f"restore the original, or make the {kind} again"
+    try:
+        document = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise MeshError(
+            f"{path}:{error.lineno}:{error.colno}: this is not a whole {kind} file ({error.msg}); {mend}"
+        ) from None
+    except (RecursionError, ValueError):
+        raise MeshError(f"{path} is not a {kind} file; {mend}") from None
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != f"meshdsl-{kind}":
+        actual = f" (its format is {found!r:.40})" if found else ""
+        raise MeshError(f"{path} is not a meshdsl {kind} file{actual}; name a file that was saved as a {kind}")
+    version = document.get("version")
+    if type(version) is int and version > newest_version:
+        raise MeshError(
+            f"{path} has {kind} format version {version}, and this meshdsl reads up to version "
+            f"{newest_version}; upgrade meshdsl"
+        )
+    if document.pop("checksum", None) != _checksum(document):
+        raise MeshError(f"{path} was changed after it was saved (its checksum does not match); {mend}")
+    try:
+        yield document
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise MeshError(f"{path} is not a valid {kind} file ({error}); {mend}") from None
+
+
+def complex_to_json(values: Complexes) -> Document:
+    return {"re": values.real.tolist(), "im": values.imag.tolist()}
+
+
+def complex_from_json(parts: Document) -> Complexes:
+    return np.array(parts["re"], dtype=np.float64) + 1j * np.array(parts["im"], dtype=np.float64)

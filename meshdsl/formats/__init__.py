@@ -1,0 +1,1 @@
+"""Matrix files and other formats that users bring or take away."""

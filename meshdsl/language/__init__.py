@@ -1,0 +1,1 @@
+"""Text to Netlist: parsing, evaluation and source positions."""

@@ -1,0 +1,118 @@
+"""Read a `cell` definition, keeping its angles exact."""
+
+from collections import defaultdict
+from fractions import Fraction
+from typing import TypeAlias
+
+from lark import Token
+
+from meshdsl import limits
+from meshdsl.errors import suggest
+from meshdsl.language.diagnostics import Source, SourceError, error_at
+from meshdsl.language.parser import Syntax, position_of, too_deep
+from meshdsl.optics.cell import Cell, Part, Term
+
+# (power of pi, control) -> factor
+_Sum: TypeAlias = dict[tuple[int, int | None], Fraction]
+
+_MOST_PARTS = 64
+_HIGHEST_POWER = 16
+
+
+def read_cell(source: Source, tree: Syntax) -> Cell:
+    name, theta, phi, *parts = tree.children
+    reader = _AngleReader(source, (str(theta), str(phi)))
+    if len({"pi", str(theta), str(phi)}) < 3:
+        raise reader.error(phi, "a cell needs two different controls, neither called pi", "use theta and phi")
+    if len(parts) > _MOST_PARTS:
+        raise reader.error(name, f"this cell is past the limit of {_MOST_PARTS} parts", "use fewer parts")
+    return Cell(str(name), reader.controls, tuple(map(reader.part, parts)))
+
+
+class _AngleReader:
+    def __init__(self, source: Source, controls: tuple[str, str]) -> None:
+        self.source, self.controls = source, controls
+
+    def error(self, item: Syntax | Token, cause: str, hint: str) -> SourceError:
+        return error_at(position_of(self.source, item), cause, hint)
+
+    def part(self, tree: Syntax) -> Part:
+        if tree.data == "crossing":
+            return Part("crossing", ())
+        angle = tree.children[-1]
+        total: _Sum = {(1, None): Fraction(1, 4)} if angle is None else self.angle(angle, 0)
+        terms = tuple(Term(factor, *key) for key, factor in total.items())
+        if tree.data == "coupler":
+            return Part("coupler", terms)
+        return Part("top" if tree.children[1] == "top" else "bottom", terms)
+
+    def angle(self, tree: Syntax, depth: int) -> _Sum:
+        if depth > limits.NESTING:
+            raise too_deep(position_of(self.source, tree))
+        first = tree.children[0]
+        if tree.data == "number" and len(first) < 40 and not first[1:2].isalpha():
+            return _tidy([((0, None), Fraction(first.replace("_", "")))])
+        if tree.data == "variable":
+            if first == "pi":
+                return {(1, None): Fraction(1)}
+            if first not in self.controls:
+                raise self.error(first, f"unknown name '{first}'", suggest(first, [*self.controls, "pi"]))
+            return {(0, self.controls.index(first)): Fraction(1)}
+        if tree.data == "unary" and first in ("+", "-"):
+            return _scaled(self.angle(tree.children[1], depth + 1), -1 if first == "-" else 1)
+        if tree.data == "binary" and tree.children[1] in ("+", "-", "*", "/", "**"):
+            left, right = self.angle(first, depth + 1), self.angle(tree.children[2], depth + 1)
+            return self.combine(left, tree.children[1], right)
+        raise self.error(tree, "a cell cannot use this", "angles take numbers, pi, the controls, + - * / and **")
+
+    def combine(self, left: _Sum, symbol: Token, right: _Sum) -> _Sum:
+        if symbol in ("+", "-"):
+            return _tidy([*left.items(), *_scaled(right, -1 if symbol == "-" else 1).items()])
+        if symbol == "*":
+            return self.product(left, symbol, right)
+        if symbol == "/":
+            return self.product(left, symbol, self.reciprocal(right, symbol))
+        exponent = right.get((0, None), Fraction(0))
+        if right.keys() - {(0, None)} or exponent.denominator != 1 or abs(exponent) > _HIGHEST_POWER:
+            raise self.error(symbol, "this power is not allowed", f"use a whole exponent up to {_HIGHEST_POWER}")
+        base = self.reciprocal(left, symbol) if exponent < 0 else left
+        result: _Sum = {(0, None): Fraction(1)}
+        for _ in range(abs(exponent.numerator)):
+            result = self.product(result, symbol, base)
+        return result
+
+    def reciprocal(self, divisor: _Sum, symbol: Token) -> _Sum:
+        if not divisor:
+            raise self.error(symbol, "division by zero", "check the right-hand side")
+        ((pi_power, control), factor), *others = divisor.items()
+        if others or control is not None:
+            raise self.error(symbol, "a cell cannot divide by this", "divide by a number or a multiple of pi")
+        return {(-pi_power, None): 1 / factor}
+
+    def product(self, left: _Sum, symbol: Token, right: _Sum) -> _Sum:
+        if all(any(control is not None for _, control in side) for side in (left, right)):
+            hint = "an angle is a constant plus multiples of the controls"
+            raise self.error(symbol, "a control is multiplied by a control", hint)
+        result = _tidy(
+            [
+                ((power + other_power, other_control if control is None else control), factor * other_factor)
+                for (power, control), factor in left.items()
+                for (other_power, other_control), other_factor in right.items()
+            ]
+        )
+        for (power, _), factor in result.items():
+            bits = max(factor.numerator.bit_length(), factor.denominator.bit_length())
+            if abs(power) > _HIGHEST_POWER or bits > limits.INTEGER_BITS:
+                raise self.error(symbol, "this number is past the limit on size", "use smaller numbers")
+        return result
+
+
+def _scaled(total: _Sum, sign: int) -> _Sum:
+    return {key: sign * factor for key, factor in total.items()}
+
+
+def _tidy(terms: list[tuple[tuple[int, int | None], Fraction]]) -> _Sum:
+    total: _Sum = defaultdict(Fraction)
+    for key, factor in terms:
+        total[key] += factor
+    return {key: factor for key, factor in total.items() if factor}

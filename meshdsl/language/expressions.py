@@ -1,0 +1,253 @@
+"""Turn expressions into closures, so that a loop body is analysed once and run many times."""
+
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+from lark import Token
+
+from meshdsl import limits
+from meshdsl.errors import count, suggest
+from meshdsl.language import values
+from meshdsl.language.diagnostics import Position, Source, error_at
+from meshdsl.language.parser import Syntax, position_of, too_deep
+from meshdsl.language.scope import Scope
+from meshdsl.language.values import LARGEST, BadValue, Value, show
+
+Expression: TypeAlias = Callable[[Scope], Value]
+_Result = TypeVar("_Result")
+
+_CONSTANTS = {"True": 1, "False": 0, "true": 1, "false": 0}
+# Steps charged beyond the one that each piece of syntax costs, in proportion to its time.
+_EXTRA_COST = {"call": 10, "list": 8, "comprehension": 12, "slice": 16, "index": 4, "comparison": 3, "unary": 2}
+
+
+def checked(scope: Scope, where: Position, operation: Callable[..., _Result], *operands: object) -> _Result:
+    """Run an operation on values, and give its failure a position."""
+    try:
+        return operation(*operands)
+    except BadValue as error:
+        raise scope.error(where, *error.args) from None
+
+
+def _charged(scope: Scope, where: Position, value: Value) -> Value:
+    if type(value) is tuple:
+        scope.spend(checked(scope, where, values.size, value), where)
+    return value
+
+
+class ExpressionCompiler:
+    """`cost` counts the steps that one run of everything compiled so far would take."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.cost = 0
+        self.depth = 0
+
+    def at(self, item: Syntax | Token) -> Position:
+        return position_of(self.source, item)
+
+    def expression(self, tree: Syntax) -> Expression:
+        self.cost += 1 + _EXTRA_COST.get(tree.data, 0)
+        self.depth += 1
+        if self.depth > limits.NESTING:
+            raise too_deep(self.at(tree))
+        compiled: Expression = getattr(self, f"_{tree.data}")(*tree.children)
+        self.depth -= 1
+        return compiled
+
+    def integer(self, tree: Syntax, role: str) -> Callable[[Scope], int]:
+        evaluate, where = self.expression(tree), self.at(tree)
+        return lambda scope: checked(scope, where, values.integer, evaluate(scope), role)
+
+    def sequence(self, tree: Syntax, role: str) -> Callable[[Scope], tuple[Value, ...]]:
+        evaluate, where = self.expression(tree), self.at(tree)
+        return lambda scope: checked(scope, where, values.sequence, evaluate(scope), role)
+
+    def _number(self, token: Token) -> Expression:
+        try:
+            if len(token) > limits.INTEGER_BITS + 2:
+                values.bounded(LARGEST)
+            number = values.bounded(int(token, 0 if token[1:2].isalpha() else 10))
+        except BadValue as error:
+            raise error_at(self.at(token), *error.args) from None
+        except ValueError:
+            raise error_at(self.at(token), f"{token} is not an integer", "only cells take fractions") from None
+        return lambda _scope: number
+
+    def _variable(self, token: Token) -> Expression:
+        name, where = str(token), self.at(token)
+
+        def variable(scope: Scope) -> Value:
+            try:
+                return scope.variables[name]
+            except KeyError:
+                if name in _CONSTANTS:
+                    return _CONSTANTS[name]
+                hint = suggest(name, scope.variables) if scope.variables else f"set it with 'let {name} = ...'"
+                raise scope.error(where, f"unknown name '{name}'", hint) from None
+
+        return variable
+
+    def _binary(self, left_tree: Syntax, symbol: Token, right_tree: Syntax) -> Expression:
+        left, right, where = self.expression(left_tree), self.expression(right_tree), self.at(symbol)
+        operate = values.INTEGER_OPERATORS[symbol]
+        smallest = -LARGEST
+
+        def binary(scope: Scope) -> Value:
+            a, b = left(scope), right(scope)
+            try:
+                if type(a) is int and type(b) is int:
+                    result = operate(a, b)
+                    return result if smallest < result < LARGEST else values.bounded(result)
+                return _charged(scope, where, values.list_operation(symbol, a, b))
+            except BadValue as error:
+                raise scope.error(where, *error.args) from None
+            except ZeroDivisionError:
+                raise scope.error(where, "division by zero", "check the right-hand side") from None
+
+        return binary
+
+    def _unary(self, symbol: Token, tree: Syntax) -> Expression:
+        if symbol == "not":
+            condition = self.expression(tree)
+            return lambda scope: int(not condition(scope))
+        operand, operate = self.integer(tree, f"the value after '{symbol}'"), values.SIGNS[symbol]
+        return lambda scope: operate(operand(scope))
+
+    def _logical(self, left_tree: Syntax, word: Token, right_tree: Syntax) -> Expression:
+        left, right = self.expression(left_tree), self.expression(right_tree)
+        if word == "and":
+            return lambda scope: left(scope) and right(scope)
+        return lambda scope: left(scope) or right(scope)
+
+    def _conditional(self, *trees: Syntax) -> Expression:
+        chosen, condition, otherwise = map(self.expression, trees)
+        return lambda scope: chosen(scope) if condition(scope) else otherwise(scope)
+
+    def _comparison(self, first_tree: Syntax, *rest: Syntax) -> Expression:
+        first = self.expression(first_tree)
+        links = [
+            (" ".join(comparator.children), self.at(comparator), self.expression(operand))
+            for comparator, operand in zip(rest[::2], rest[1::2], strict=True)
+        ]
+
+        def comparison(scope: Scope) -> Value:
+            left = first(scope)
+            for symbol, where, operand in links:
+                right = operand(scope)
+                if type(right) is tuple:
+                    _charged(scope, where, right)
+                try:
+                    if not values.COMPARISONS[symbol](left, right):
+                        return 0
+                except TypeError:
+                    cause = f"'{symbol}' cannot compare {show(left)} with {show(right)}"
+                    raise scope.error(where, cause, "check which side should be a list") from None
+                left = right
+            return 1
+
+        return comparison
+
+    def _call(self, name: Token, *trees: Syntax) -> Expression:
+        where = self.at(name)
+        if name not in values.FUNCTIONS:
+            raise error_at(where, f"unknown function '{name}'", suggest(name, values.FUNCTIONS))
+        function, fewest, most, usage = values.FUNCTIONS[name]
+        if not fewest <= len(trees) <= most:
+            raise error_at(where, f"{name} cannot take {count(len(trees), 'argument')}", f"write {usage}")
+        arguments = [self.expression(tree) for tree in trees]
+        reads_entries = name in ("min", "max")
+
+        def call(scope: Scope) -> Value:
+            operands = [argument(scope) for argument in arguments]
+            if reads_entries:
+                _charged(scope, where, operands[0])
+            result = checked(scope, where, function, *operands)
+            if type(result) is tuple:
+                scope.spend(len(result), where)
+            return result
+
+        return call
+
+    def _list(self, bracket: Token, *trees: Syntax) -> Expression:
+        entries, where = [self.expression(tree) for tree in trees], self.at(bracket)
+        return lambda scope: _charged(scope, where, tuple([entry(scope) for entry in entries]))
+
+    def _index(self, list_tree: Syntax, index_tree: Syntax, *extra: Syntax) -> Expression:
+        if extra:
+            raise error_at(
+                self.at(extra[0]), "a list takes one index", "write list[i][j], or add .top or .bottom to a node"
+            )
+        sequence, index = self.sequence(list_tree, "what is indexed"), self.integer(index_tree, "an index")
+        where = self.at(index_tree)
+
+        def pick(scope: Scope) -> Value:
+            entries, k = sequence(scope), index(scope)
+            if not -len(entries) <= k < len(entries):
+                cause = f"index {k} is outside a list of length {len(entries)}"
+                raise scope.error(where, cause, "entries are numbered from 0")
+            return entries[k]
+
+        return pick
+
+    def _slice(self, list_tree: Syntax, *trees: Syntax | None) -> Expression:
+        sequence, where = self.sequence(list_tree, "what is sliced"), self.at(list_tree)
+        bounds = [None if tree is None else self.integer(tree, "a slice bound") for tree in trees]
+
+        def cut(scope: Scope) -> Value:
+            span = slice(*(bound(scope) if bound else None for bound in bounds))
+            if span.step == 0:
+                raise scope.error(where, "the step of a slice is zero", "use a positive or negative step")
+            return _charged(scope, where, sequence(scope)[span])
+
+        return cut
+
+    def _comprehension(self, bracket: Token, entry_tree: Syntax, *clauses: Syntax) -> Expression:
+        where, cost_before = self.at(bracket), self.cost
+        if self.depth + len(clauses) > limits.NESTING:
+            raise too_deep(where)
+        entry = self.expression(entry_tree)
+        stages = [
+            (str(clause.children[0]), self.sequence(clause.children[1], "what a loop runs over"))
+            if clause.data == "for_clause"
+            else (None, self.expression(clause.children[0]))
+            for clause in clauses
+        ]
+        cost = self.cost - cost_before + 2 * len(stages)
+
+        def collect(scope: Scope, stage: int, found: list[Value]) -> None:
+            if stage == len(stages):
+                found.append(entry(scope))
+                return
+            name, evaluate = stages[stage]
+            result = evaluate(scope)
+            if name is None:
+                if result:
+                    collect(scope, stage + 1, found)
+                return
+            assert isinstance(result, tuple)
+            scope.spend(cost * len(result), where)
+            shadowed = scope.variables.pop(name, None)
+            scope.loop_variables.append(name)
+            for scope.variables[name] in result:
+                collect(scope, stage + 1, found)
+            scope.loop_variables.pop()
+            scope.variables.pop(name, None)
+            if shadowed is not None:
+                scope.variables[name] = shadowed
+
+        def comprehension(scope: Scope) -> Value:
+            found: list[Value] = []
+            collect(scope, 0, found)
+            return _charged(scope, where, tuple(found))
+
+        return comprehension
+
+    def _input_port(self, start: Syntax | Token, _rest: object) -> Expression:
+        raise error_at(
+            self.at(start),
+            "a port is not a value",
+            "ports stand only in node name(port, port) and out[k] = port",
+        )
+
+    _node_port = _input_port

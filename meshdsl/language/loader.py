@@ -1,0 +1,74 @@
+"""From a path, a library name or text to a Netlist."""
+
+import numbers
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from meshdsl import limits
+from meshdsl.errors import MeshError, suggest
+from meshdsl.files import PathLike, as_path, is_file, plain_lines, read_text
+from meshdsl.language import resources, values
+from meshdsl.language.body import Body
+from meshdsl.language.diagnostics import Origin, Source, error_at
+from meshdsl.language.modules import Module, library_module
+from meshdsl.language.netlist import Netlist
+from meshdsl.language.scope import Budget
+
+
+def open_module(source: PathLike) -> Module:
+    """Read a mesh file or, if there is no such file, the library mesh of that name."""
+    path, library = as_path(source), resources.library_meshes()
+    if not is_file(path):
+        if str(source) in library:
+            return library_module(library[str(source)])
+        if len(path.parts) <= 1 and not path.suffix:
+            known = [*library, *(file.name for file in Path().glob("*.mesh"))]
+            raise MeshError(f"'{source}' is neither a file nor a library mesh; {suggest(str(source), known)}")
+    text = read_text(source, limits.MESH_FILE_BYTES)
+    return Module(Source(str(source), text), path.parent, (path.resolve(),))
+
+
+def text_module(text: str) -> Module:
+    """Read mesh source held in a string. Its imports are relative to the working folder."""
+    if not isinstance(text, str):
+        raise MeshError(f"mesh source must be a string, not {type(text).__name__}; for a file, use load")
+    if len(text) > limits.MESH_FILE_BYTES:
+        raise MeshError(f"this text is larger than the limit of {limits.MESH_FILE_BYTES // 2**20} MB")
+    return Module(Source("<text>", plain_lines(text)), Path())
+
+
+def evaluate(module: Module, name: str | None, parameters: Mapping[str, object]) -> Netlist:
+    """Run the named mesh of a file, or its last."""
+    label = module.source.label
+    if not module.meshes:
+        raise MeshError(f"{label} holds no mesh; write one as: mesh name {{ modes 2; node(0, 1) }}")
+    if name is not None and name not in module.meshes:
+        raise MeshError(f"{label} has no mesh '{name}'; {suggest(str(name), module.meshes)}")
+    definition = module.meshes[name or next(reversed(module.meshes))]
+    arguments = {key: _parameter(key, value) for key, value in parameters.items()}
+    try:
+        return definition.evaluate(arguments, Body(Budget(), (), 0), Origin(definition.position))
+    except RecursionError:
+        hint = "use loops in place of recursion"
+        raise error_at(definition.position, "blocks and place are nested too deeply", hint) from None
+
+
+def _parameter(name: str, given: object) -> values.Value:
+    def convert(item: object) -> values.Value:
+        if isinstance(item, np.ndarray):
+            item = item.tolist()
+        if isinstance(item, numbers.Integral) or (isinstance(item, float) and item.is_integer()):
+            return values.bounded(int(item))
+        if isinstance(item, list | tuple | range):
+            values.check_length(len(item[: limits.LIST_LENGTH + 1]))
+            return tuple(map(convert, item))
+        raise values.BadValue(f"{item!r:.40} is not an integer", "give an integer or a list of them")
+
+    try:
+        value = convert(given)
+        values.size(value)
+    except values.BadValue as error:
+        raise MeshError(f"parameter '{name}': {error.args[0]}; {error.args[1]}") from None
+    return value

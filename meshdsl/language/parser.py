@@ -1,0 +1,121 @@
+"""Text to a Lark tree, with syntax errors in the user's terms."""
+
+import re
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, TypeAlias
+
+from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
+from lark.lark import PostLex
+
+from meshdsl import limits
+from meshdsl.errors import suggest
+from meshdsl.language.diagnostics import Position, Source, SourceError, error_at
+from meshdsl.language.resources import GRAMMAR
+
+Syntax: TypeAlias = Tree[Any]
+
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_TERMINAL_WORDS = {"NAME": "a name", "NUMBER": "a number", "STRING": "text in quotes", "_NEWLINE": "a line end"}
+_OPERATORS = {*"+-*/%&|^<>.[", "//", "**", "<<", ">>", "<=", ">=", "==", "!=", "and", "or", "not", "in", "if"}
+_FOREIGN_HABITS = {
+    "%": "comments start with #",
+    "//": "comments start with #",
+    ":": "a block goes in { }, and a run of integers is range(start, stop)",
+    "!": "write 'not' or '!='",
+    "~": "write 'not' or '!='",
+    "elif": "write 'else if'",
+    "elseif": "write 'else if'",
+    "end": "a block goes in { }",
+    '"': "close the quotes on the same line",
+    **dict.fromkeys("“”‘’„", 'use plain quotes: "..."'),
+    **dict.fromkeys("−–—", "use a plain minus sign: -"),
+}
+
+
+class _TooDeep(Exception):
+    pass
+
+
+class _JoinBracketedLines(PostLex):
+    always_accept = ("_NEWLINE",)
+
+    def process(self, stream: Iterator[Token]) -> Iterator[Token]:
+        open_brackets: list[str] = []
+        for token in stream:
+            if token.value in _CLOSERS:
+                open_brackets.append(token.value)
+                if len(open_brackets) > limits.NESTING:
+                    raise _TooDeep(token)
+            elif open_brackets and token.value == _CLOSERS[open_brackets[-1]]:
+                open_brackets.pop()
+            elif token.type == "_NEWLINE" and open_brackets and open_brackets[-1] != "{":
+                continue
+            yield token
+
+
+@cache
+def _parser() -> Lark:
+    return Lark(GRAMMAR.read_text(encoding="utf-8"), parser="lalr", postlex=_JoinBracketedLines())
+
+
+def parse(source: Source) -> Syntax:
+    try:
+        return _parser().parse(source.text)
+    except _TooDeep as error:
+        raise too_deep(position_of(source, error.args[0])) from None
+    except UnexpectedCharacters as error:
+        hint = _FOREIGN_HABITS.get(error.char, "remove it, or put it in a comment after #")
+        where = Position(source, error.line, error.column)
+        raise error_at(where, f"unexpected character {error.char!r}", hint) from None
+    except UnexpectedToken as error:
+        raise _unexpected_token(source, error) from None
+
+
+def too_deep(where: Position) -> SourceError:
+    return error_at(where, f"this is nested past the limit of {limits.NESTING} levels", "split it up with let")
+
+
+def position_of(source: Source, item: Syntax | Token) -> Position:
+    """Where a token or a piece of syntax starts."""
+    while isinstance(item, Tree):
+        item = next(child for child in item.children if child is not None)
+    return Position(source, item.line or 1, item.column or 1)
+
+
+def _unexpected_token(source: Source, error: UnexpectedToken) -> SourceError:
+    token = error.token
+    pending = [item for item in error.state.value_stack if isinstance(item, Token)]
+    opener = next((item for item in reversed(pending) if item.value in _CLOSERS), None)
+    if opener is not None:
+        ran_on = opener != "{" and (token.value == "}" or (token.line != opener.line and token.type != "COMMA"))
+        if token.type == "$END" or (ran_on and token.value not in ")]" and _never_closed(source, opener)):
+            hint = f"add the matching '{_CLOSERS[opener.value]}'"
+            return error_at(position_of(source, opener), f"this '{opener}' is never closed", hint)
+    found = {"$END": "end of file", "_NEWLINE": "end of line"}.get(token.type, f"'{token.value[:40]}'")
+    return error_at(position_of(source, token), f"unexpected {found}", _hint(source, token, error.accepts))
+
+
+def _never_closed(source: Source, opener: Token) -> bool:
+    rest = re.sub(r"#.*", "", source.text[opener.start_pos :])
+    return rest.count(opener.value) > rest.count(_CLOSERS[opener.value])
+
+
+def _hint(source: Source, token: Token, accepted: set[str]) -> str:
+    literals = {t.name: t.pattern.value for t in _parser().terminals if t.pattern.type == "str"}
+    expected = {literals[name] for name in accepted if name in literals}
+    if token.value in _FOREIGN_HABITS:
+        return _FOREIGN_HABITS[token.value]
+    if "let" in expected and re.match(r"\w+\s*=", source.text[token.start_pos :]):
+        return f"to set a variable, write 'let {token} = ...'"
+    if token.type == "NAME":
+        guess = suggest(token.value, (word for word in expected if word.isalpha() and len(word) > 2))
+        if guess.startswith("did you mean"):
+            return guess
+    if "NUMBER" in accepted:
+        return "expected a value, such as a number, a name or a list"
+    if "**" in expected:
+        expected -= {*_OPERATORS, "("}
+    words = [f"'{text}'" for text in sorted(expected)]
+    words += [word for name, word in _TERMINAL_WORDS.items() if name in accepted]
+    return "expected " + " or ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

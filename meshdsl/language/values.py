@@ -1,0 +1,179 @@
+"""The language's values, integers and lists, with their operators and functions."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from meshdsl import limits
+
+Value: TypeAlias = "int | tuple[Value, ...]"
+
+LARGEST = 2**limits.INTEGER_BITS
+_LIST_DEPTH = 8
+
+
+class BadValue(Exception):
+    """An operation failed. The evaluator adds the position."""
+
+    def __init__(self, cause: str, hint: str) -> None:
+        super().__init__(cause, hint)
+
+
+def show(value: Value) -> str:
+    if isinstance(value, int):
+        return str(value)
+    return "[" + ", ".join(map(show, value[:6])) + (", ...]" if len(value) > 6 else "]")
+
+
+def integer(value: Value, role: str) -> int:
+    if not isinstance(value, int):
+        raise BadValue(f"{role} must be an integer, not the list {show(value)}", "pick one entry with [k]")
+    return value
+
+
+def sequence(value: Value, role: str) -> "tuple[Value, ...]":
+    if isinstance(value, int):
+        raise BadValue(f"{role} must be a list, not the integer {value}", f"did you mean range({value})?")
+    return value
+
+
+def bounded(number: int) -> int:
+    if not -LARGEST < number < LARGEST:
+        raise _too_large()
+    return number
+
+
+def _too_large() -> BadValue:
+    return BadValue(f"this integer is past the limit of {limits.INTEGER_BITS} bits", "use smaller numbers")
+
+
+def check_length(length: int) -> None:
+    if length > limits.LIST_LENGTH:
+        raise BadValue(f"this list is past the limit of {limits.LIST_LENGTH:,} entries", "use a shorter list")
+
+
+def size(value: Value, depth: int = 0) -> int:
+    """Count a list's entries, those of inner lists too, and refuse one past the limits."""
+    if isinstance(value, int):
+        return 0
+    if depth >= _LIST_DEPTH:
+        raise BadValue(f"lists are nested past the limit of {_LIST_DEPTH} levels", "use flatter lists")
+    total = len(value)
+    if tuple in map(type, value):
+        for entry in value:
+            total += size(entry, depth + 1)
+            check_length(total)
+    check_length(total)
+    return total
+
+
+def _power(base: int, exponent: int) -> int:
+    if exponent < 0:
+        raise BadValue(f"the exponent {exponent} is negative", "values are integers, so use // to divide")
+    if abs(base) > 1 and exponent > limits.INTEGER_BITS:
+        raise _too_large()
+    return int(base**exponent)
+
+
+def _shift_count(bits: int) -> int:
+    if bits < 0:
+        raise BadValue(f"the shift {bits} is negative", "shift the other way")
+    return min(bits, limits.INTEGER_BITS + 1)
+
+
+def _true_division(_left: int, _right: int) -> int:
+    raise BadValue("'/' would give a fraction, and values here are integers", "use // to divide")
+
+
+INTEGER_OPERATORS: dict[str, Callable[[int, int], int]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": _true_division,
+    "//": operator.floordiv,
+    "%": operator.mod,
+    "**": _power,
+    "<<": lambda number, bits: number << _shift_count(bits),
+    ">>": lambda number, bits: number >> _shift_count(bits),
+    "&": operator.and_,
+    "|": operator.or_,
+    "^": operator.xor,
+}
+
+SIGNS: dict[str, Callable[[int], int]] = {"+": operator.pos, "-": operator.neg, "~": operator.invert}
+
+COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "in": lambda entry, entries: entry in entries,
+    "not in": lambda entry, entries: entry not in entries,
+}
+
+
+def list_operation(symbol: str, left: Value, right: Value) -> Value:
+    if symbol == "+" and isinstance(left, tuple) and isinstance(right, tuple):
+        return left + right
+    entries, times = (right, left) if isinstance(left, int) else (left, right)
+    if symbol == "*" and isinstance(entries, tuple) and isinstance(times, int):
+        check_length(len(entries) * times)
+        return entries * times if entries and times > 0 else ()
+    raise BadValue(
+        f"'{symbol}' cannot combine {show(left)} and {show(right)}",
+        "to work on each entry, write [... for k in list]",
+    )
+
+
+def _range(*bounds: Value) -> Value:
+    numbers = [integer(bound, "an argument of range") for bound in bounds]
+    if numbers[2:] == [0]:
+        raise BadValue("the step of range is zero", "use a positive or negative step")
+    entries = range(*numbers)[: limits.LIST_LENGTH + 1]
+    check_length(len(entries))
+    return tuple(entries)
+
+
+def _integers(arguments: "tuple[Value, ...]", function: str) -> list[int]:
+    entries = sequence(arguments[0], f"the argument of {function}") if len(arguments) == 1 else arguments
+    return [integer(entry, f"each value in {function}") for entry in entries]
+
+
+def _extreme(pick: Callable[[list[int]], int]) -> Callable[..., Value]:
+    def extreme(*arguments: Value) -> Value:
+        numbers = _integers(arguments, pick.__name__)
+        if not numbers:
+            raise BadValue(f"an empty list has no {pick.__name__}", "test len(...) first")
+        return pick(numbers)
+
+    return extreme
+
+
+def _log2(value: Value) -> Value:
+    number = integer(value, "the argument of log2")
+    if number < 1:
+        raise BadValue(f"log2({number}) is not defined", "its argument must be at least 1")
+    return number.bit_length() - 1
+
+
+def _reverse_bits(value: Value, width: Value) -> Value:
+    number, bits = integer(value, "the value"), integer(width, "the width")
+    if bits > limits.INTEGER_BITS:
+        raise _too_large()
+    if number < 0 or number.bit_length() > bits:
+        raise BadValue(f"{number} does not fit in {bits} bits", "the value must be from 0 to 2 ** width - 1")
+    return int(f"{number:0{bits}b}"[::-1], 2)
+
+
+# name: (function, fewest arguments, most arguments, how it is called)
+FUNCTIONS: dict[str, tuple[Callable[..., Value], int, int, str]] = {
+    "range": (_range, 1, 3, "range(stop) or range(start, stop, step)"),
+    "min": (_extreme(min), 1, limits.LIST_LENGTH, "min(a, b, ...) or min(list)"),
+    "max": (_extreme(max), 1, limits.LIST_LENGTH, "max(a, b, ...) or max(list)"),
+    "len": (lambda entries: len(sequence(entries, "the argument of len")), 1, 1, "len(list)"),
+    "abs": (lambda number: abs(integer(number, "the argument of abs")), 1, 1, "abs(value)"),
+    "log2": (_log2, 1, 1, "log2(value)"),
+    "reverse_bits": (_reverse_bits, 2, 2, "reverse_bits(value, width)"),
+}

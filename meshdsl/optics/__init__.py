@@ -1,0 +1,1 @@
+"""Node matrices, propagation and error measures, on plain arrays."""

@@ -1,0 +1,28 @@
+"""How far one matrix is from another."""
+
+import numpy as np
+
+from meshdsl.arrays import Complexes
+
+
+def matrix_error(actual: Complexes, target: Complexes) -> float:
+    """E = ‖V − U‖_F / √N."""
+    return float(np.linalg.norm(actual - target) / np.sqrt(len(target)))
+
+
+def aligned(actual: Complexes, target: Complexes) -> Complexes:
+    """Scale a chip's matrix to the target's norm and give each row its best phase."""
+    scale = np.linalg.norm(target) / max(float(np.linalg.norm(actual)), 1e-300)
+    overlap = np.sum(actual.conj() * target, axis=1, keepdims=True)
+    result: Complexes = actual * scale * np.exp(1j * np.angle(overlap))
+    return result
+
+
+def programmed_error(actual: Complexes, target: Complexes) -> float:
+    """E for a chip, whose overall loss and output phases nullification does not set."""
+    return matrix_error(aligned(actual, target), target)
+
+
+def fidelity(actual: Complexes, target: Complexes) -> float:
+    """|tr U†V|² / (N·tr V†V)."""
+    return float(abs(np.vdot(target, actual)) ** 2 / (len(target) * np.vdot(actual, actual).real))

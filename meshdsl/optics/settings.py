@@ -1,0 +1,70 @@
+"""Settings: the phases of a mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from meshdsl.arrays import Floats, frozen
+from meshdsl.errors import MeshError, count
+from meshdsl.optics.layout import Layout
+
+TWO_PI = 2 * np.pi
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Settings:
+    """Radians: `theta` and `phi` for each node, column after column, and `gamma` for each output.
+
+    The arrays are read-only copies of those given.
+    """
+
+    theta: Floats
+    phi: Floats
+    gamma: Floats
+
+    def __init__(self, theta: ArrayLike, phi: ArrayLike, gamma: ArrayLike) -> None:
+        for name, values in (("theta", theta), ("phi", phi), ("gamma", gamma)):
+            object.__setattr__(self, name, _phases(name, values))
+        if len(self.theta) != len(self.phi):
+            raise MeshError(
+                f"theta has length {len(self.theta)} and phi {len(self.phi)}; give one of each for every node"
+            )
+
+
+def _phases(name: str, values: ArrayLike) -> Floats:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise MeshError(f"{name} must be one flat array; join its columns with numpy.concatenate") from None
+    if array.dtype.kind not in "biuf":
+        raise MeshError(f"{name} must hold real numbers in radians, not {array.dtype}")
+    if sum(length > 1 for length in array.shape) > 1:
+        raise MeshError(f"{name} has shape {array.shape}; give one flat array, column after column")
+    phases = array.astype(np.float64).ravel()
+    for index in np.flatnonzero(~np.isfinite(phases))[:1]:
+        raise MeshError(f"{name}[{index}] is {phases[index]}; every phase must be a finite number")
+    return frozen(phases)
+
+
+def check_settings(layout: Layout, settings: Settings) -> None:
+    if not isinstance(settings, Settings):
+        raise MeshError(
+            f"expected Settings, not {type(settings).__name__}; get them from meshdsl.solve(mesh, target)"
+        )
+    if (len(settings.theta), len(settings.gamma)) != (layout.node_count, layout.modes):
+        raise MeshError(
+            f"these settings are for {count(len(settings.theta), 'node')} and {count(len(settings.gamma), 'mode')}"
+            f", but the mesh has {layout.node_count:,} and {layout.modes:,}; solve again for this mesh"
+        )
+
+
+def wrap(phases: Floats) -> Floats:
+    """Bring phases into [0, 2π). A remainder alone would round a tiny negative phase to 2π."""
+    wrapped = np.mod(phases, TWO_PI)
+    return np.where(wrapped < TWO_PI, wrapped, 0.0)
+
+
+def uniform_settings(layout: Layout, rng: np.random.Generator) -> Settings:
+    nodes = layout.node_count
+    return Settings(rng.uniform(0, np.pi, nodes), rng.uniform(0, TWO_PI, nodes), rng.uniform(0, TWO_PI, layout.modes))

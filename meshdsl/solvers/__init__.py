@@ -1,0 +1,1 @@
+"""Target matrix to Settings."""

@@ -1,0 +1,48 @@
+"""Target matrices that have a name."""
+
+import re
+
+import numpy as np
+
+from meshdsl.arrays import Complexes
+from meshdsl.errors import MeshError
+from meshdsl.limits import require_memory
+
+NAMES = ("haar", "dft", "hadamard", "identity")
+
+
+def is_named(text: str) -> bool:
+    return text in NAMES or text.startswith("perm:")
+
+
+def named_target(name: str, modes: int, rng: np.random.Generator) -> Complexes:
+    require_memory(96 * modes**2, f"a target of {modes:,} modes")
+    if name == "haar":
+        return haar(modes, rng)
+    if name == "dft":
+        steps = np.outer(np.arange(modes), np.arange(modes)) % modes
+        return np.asarray(np.exp(-2j * np.pi * steps / modes) / np.sqrt(modes))
+    if name == "hadamard":
+        if modes & (modes - 1):
+            raise MeshError(f"the target 'hadamard' needs a power of two modes, not {modes}; try 'dft'")
+        shared_bits = np.bitwise_count(np.arange(modes)[:, None] & np.arange(modes))
+        return np.asarray(np.where(shared_bits % 2, -1, 1) / np.sqrt(modes) + 0j)
+    order = range(modes) if name == "identity" else _permutation(name, modes)
+    return np.eye(modes, dtype=np.complex128)[list(order)]
+
+
+def haar(modes: int, rng: np.random.Generator) -> Complexes:
+    q, r = np.linalg.qr(rng.normal(size=(modes, modes)) + 1j * rng.normal(size=(modes, modes)))
+    return np.asarray(q * np.exp(1j * np.angle(r.diagonal())))  # QR's own choice of phases is not uniform
+
+
+def _permutation(name: str, modes: int) -> list[int]:
+    words = re.split(r"[,\s]+", name.removeprefix("perm:").strip("[], "))
+    order = [int(word) if re.fullmatch(r"[0-9]{1,9}", word) else -1 for word in words]
+    if sorted(order) != list(range(modes)):
+        example = ",".join(map(str, np.roll(range(modes), 1)[:8])) + (",..." if modes > 8 else "")
+        raise MeshError(
+            f"the target '{name[:60]}' must list each of the {modes} inputs once, numbered from 0 to {modes - 1}, "
+            f"as in perm:{example}"
+        )
+    return order
