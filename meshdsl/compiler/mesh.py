@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from meshdsl.arrays import Complexes, Floats, Indices, frozen, inverse_permutation
-from meshdsl.errors import MeshError
+from meshdsl.errors import MeshError, suggest
 from meshdsl.language.diagnostics import Origin
 from meshdsl.language.netlist import Netlist
 from meshdsl.language.values import Value, show
@@ -178,6 +178,18 @@ class Mesh:
         from meshdsl.optics.propagation import propagate  # Numba is slow to load, and `check` needs none
 
         return propagate(self.layout, settings, fields)
+
+    def node(self, name: str, place: str = "") -> Node:
+        """Find a node by name. `place` says where the name was written, for the error message."""
+        number = self._numbers.get("".join(name.split()))
+        if number is None:
+            where = f"{place}: " if place else ""
+            raise MeshError(f"{where}{self.title} has no node '{name}'; {suggest(name, self._numbers)}")
+        return self._node(number)
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {node.name: node.number for node in self.nodes}
 
     def _node(self, number: int) -> Node:
         column = int(self.layout.column_of[number])

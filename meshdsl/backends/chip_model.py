@@ -1,0 +1,68 @@
+"""A chip file: how large each kind of error is. The chip itself draws the errors from a seed."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from meshdsl.control.loss import Loss
+from meshdsl.errors import MeshError, suggest
+from meshdsl.files import PathLike, as_path, is_file
+from meshdsl.formats.toml_files import Section, read_toml, validate
+
+_PRESETS = Path(__file__).parent / "presets"
+
+
+class ChipModel(Section):
+    """docs/chips.md explains each key."""
+
+    random_phases: bool = True
+    coupler_error: float = Field(0.0, ge=0, le=0.4)
+    node_loss_db: float = Field(0.0, ge=0, le=20)
+    crossing_loss_db: float = Field(0.0, ge=0, le=20)
+    waveguide_loss_db: list[list[Annotated[float, Field(ge=0, le=60)]]] | None = None
+    waveguide_loss_spread_db: float = Field(0.0, ge=0, le=20)
+    crosstalk: float = Field(0.0, ge=0, le=0.3)
+    column_crosstalk: float = Field(0.0, ge=0, le=0.3)
+    heater_range_pi: float = Field(3.0, ge=1, le=20)
+    heater_gain_error: float = Field(0.1, ge=0, le=0.5)
+    heater_curvature: float = Field(0.04, ge=0, le=0.4)
+    dac_bits: int | None = Field(None, ge=4, le=32)
+    tap_gain_error: float = Field(0.5, ge=0, lt=1)
+    detector_noise: float = Field(1e-6, ge=0, le=1)
+    dark_offset: float = Field(0.0, ge=0, le=1)
+    input_error: float = Field(0.0, ge=0, le=1)
+    drift: float = Field(0.0, ge=0, le=1)
+    dead_heaters: list[str] = Field(default_factory=list)
+    dead_detectors: list[str] = Field(default_factory=list)
+    coherent_outputs: bool = False
+    settle_seconds: float = Field(0.05, ge=0, le=3600)
+    read_seconds: float = Field(0.01, ge=0, le=3600)
+
+    @property
+    def known_loss(self) -> Loss:
+        """The loss that the file states, without the random part that only the chip holds."""
+        return Loss(self.node_loss_db, self.crossing_loss_db, self.waveguide_loss_db)
+
+
+def presets() -> dict[str, Path]:
+    return {name: _PRESETS / f"{name}.toml" for name in ("ideal", "default", "typical", "harsh")}
+
+
+def load_chip_model(source: PathLike | ChipModel = "default", **changes: Any) -> ChipModel:
+    """Read a chip file or a preset, and apply these changes to it."""
+    if isinstance(source, ChipModel):
+        return validate(ChipModel, source.model_dump() | changes, "the chip")
+    if is_file(source) or as_path(source).suffix:
+        values = read_toml(source)
+        values = _preset(values.pop("preset", "default"), f"{source}: there is no preset") | values
+        validate(ChipModel, values, str(source))
+    else:
+        values = _preset(str(source), "there is no chip file or preset")
+    return validate(ChipModel, values | changes, "the chip")
+
+
+def _preset(name: object, complaint: str) -> dict[str, Any]:
+    if not isinstance(name, str) or name not in presets():
+        raise MeshError(f"{complaint} '{name}'; {suggest(str(name), presets())}")
+    return read_toml(presets()[name])

@@ -1,0 +1,74 @@
+"""The hidden errors of one simulated chip."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meshdsl.arrays import Floats
+from meshdsl.backends.chip_model import ChipModel
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.control.loss import transmission
+from meshdsl.errors import MeshError
+
+
+@dataclass
+class Heaters:
+    """phase = offset + gain · (drive + curvature · drive²), before crosstalk."""
+
+    offset: Floats
+    gain: Floats
+    curvature: Floats
+
+    def heat(self, drives: Floats, rows: slice = slice(None)) -> Floats:
+        return self.gain[rows] * drives * (1 + self.curvature[rows] * drives)
+
+
+@dataclass
+class Fabrication:
+    heaters: Heaters  # (nodes, 2)
+    output_heaters: Heaters  # (modes,); their offsets are the last waveguides' phases
+    coupler_errors: Floats  # (nodes, couplers)
+    waveguide_phases: Floats  # (nodes, 2), on each node's inputs
+    into_nodes: Floats  # (nodes, 2): amplitude transmission
+    to_outputs: Floats  # (modes,), by lane
+    tap_gains: Floats
+    dark_offsets: Floats
+
+
+def fabricate(mesh: Mesh, model: ChipModel, rng: np.random.Generator) -> Fabrication:
+    """Every error is drawn even where its size is zero, so that one seed is one chip under any model."""
+    nodes, turn = mesh.node_count, 2 * np.pi * model.random_phases
+
+    def spread(size: float, shape: tuple[int, ...]) -> Floats:
+        return size * rng.uniform(-1, 1, shape)
+
+    def heaters(*shape: int) -> Heaters:
+        gain = np.pi * model.heater_range_pi * (1 + spread(model.heater_gain_error, shape))
+        return Heaters(turn * rng.random(shape), gain, spread(model.heater_curvature, shape))
+
+    loss = model.known_loss.table(mesh)
+    loss[:-1] += model.waveguide_loss_spread_db * np.abs(rng.standard_normal(loss[:-1].shape))
+    into_nodes, to_outputs = transmission(mesh, loss)
+    made = Fabrication(
+        heaters=heaters(nodes, 2),
+        output_heaters=heaters(mesh.modes),
+        waveguide_phases=turn * rng.random((nodes, 2)),
+        into_nodes=into_nodes,
+        to_outputs=to_outputs,
+        tap_gains=1 + spread(model.tap_gain_error, (nodes,)),
+        dark_offsets=model.dark_offset * rng.random(nodes),
+        coupler_errors=model.coupler_error * rng.standard_normal((nodes, mesh.cell.coupler_count)),
+    )
+    for name in model.dead_detectors:
+        made.tap_gains[mesh.node(name, "dead_detectors").number] = 0
+    for name in model.dead_heaters:
+        made.heaters.gain[heater_index(mesh, name, "dead_heaters")] = 0
+    return made
+
+
+def heater_index(mesh: Mesh, name: str, label: str) -> tuple[int, int]:
+    """Find a heater written as NODE.theta or NODE.phi."""
+    node, _, heater = name.rpartition(".")
+    if heater not in ("theta", "phi"):
+        raise MeshError(f"{label}: '{name}' names no heater; write NODE.theta or NODE.phi, such as c0.n0.theta")
+    return mesh.node(node, label).number, ("theta", "phi").index(heater)

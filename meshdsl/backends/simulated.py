@@ -1,0 +1,209 @@
+"""A simulated chip, built of the couplers and heaters of its mesh's cell."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from meshdsl.arrays import Complexes, Floats
+from meshdsl.backends.chip_model import ChipModel, load_chip_model
+from meshdsl.backends.fabrication import Fabrication, Heaters, fabricate, heater_index
+from meshdsl.compiler.mesh import Mesh, check_mesh
+from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
+from meshdsl.documents import Document, open_document, save_document
+from meshdsl.errors import MeshError
+from meshdsl.files import PathLike
+from meshdsl.limits import require_memory
+from meshdsl.optics.kernel import apply_nodes
+from meshdsl.optics.measures import matrix_error, programmed_error
+from meshdsl.optics.settings import Settings
+from meshdsl.seeds import generator
+
+_VERSION = 1
+
+
+class SimulatedChip:
+    """A Backend with hidden errors. `chip` is a preset or a chip file, and keywords change its keys.
+
+    `matrix`, `propagate` and `error` look inside the chip. They score a run, and never steer one.
+    """
+
+    def __init__(self, mesh: Mesh, chip: PathLike | ChipModel = "default", *, seed: int = 0, **changes: Any) -> None:
+        check_mesh(mesh)
+        self.mesh, self.model = mesh, load_chip_model(chip, **changes)
+        self.phase_span = np.pi * self.model.heater_range_pi
+        self._rng = generator(seed, "chip")
+        self._made = fabricate(mesh, self.model, self._rng)
+        self._drives, self._output_drives = np.zeros((mesh.node_count, 2)), np.zeros(mesh.modes)
+        self._field = np.zeros((mesh.modes, 1), dtype=np.complex128)
+        self._matrices = np.empty((mesh.node_count, 2, 2), dtype=np.complex128)
+        self._stale = set(range(mesh.depth))
+        self._arrivals: dict[bytes, Complexes] = {}  # the light of each recent input, where it meets _column
+        self._column, self._readings_since_drift = 0, 0
+        if not self.model.coherent_outputs:
+            self.read_fields = self.set_output_drive = None  # type: ignore[assignment]
+
+    # ---- The Backend protocol and its optional extensions
+
+    def set_input(self, field: Complexes) -> None:
+        field = np.asarray(field, dtype=np.complex128)
+        if field.shape != (self.mesh.modes,) or not abs(np.vdot(field, field) - 1) < 1e-6:
+            raise MeshError(f"this chip takes {self.mesh.modes} amplitudes of unit total power; check the plan")
+        if self.model.input_error:
+            field = field * (1 + self.model.input_error * (self._rng.standard_normal((len(field), 2)) @ [1, 1j]))
+        self._field = field[:, None].copy()
+
+    def block_light(self) -> None:
+        self._field = np.zeros_like(self._field)
+
+    def set_drive(self, column: int, drive: Floats) -> None:
+        held = self._drives[self._span(column)]
+        held[:] = self._converted(drive, held.shape)
+        reach = 1 if self.model.column_crosstalk else 0
+        self._stale.update(range(max(0, column - reach), min(self.mesh.depth, column + reach + 1)))
+
+    def read_taps(self, column: int) -> Floats:
+        span, lanes = self._span(column), self.mesh.layout.lanes
+        if column != self._column:
+            self._drift_with_time()
+            self._arrivals.clear()
+        self._column, self._readings_since_drift = column, self._readings_since_drift + 1
+        self._refresh(column)
+        key = self._field.tobytes()
+        if key not in self._arrivals:
+            if len(self._arrivals) > self.mesh.modes:
+                self._arrivals.clear()
+            light = apply_nodes(lanes[: span.start], self._matrices[: span.start], self._field)
+            self._arrivals[key] = light[lanes[span], 0]
+        bottom = (self._matrices[span, 1] * self._arrivals[key]).sum(axis=1)
+        made, nodes = self._made, len(bottom)
+        stray = made.dark_offsets[span] + self.model.detector_noise * self._rng.standard_normal(nodes)
+        return np.asarray(made.tap_gains[span] * (bottom.real**2 + bottom.imag**2) + stray / nodes)
+
+    def read_fields(self) -> Complexes:
+        noise = self._rng.standard_normal((self.mesh.modes, 2)) @ [1, 1j] / np.sqrt(self.mesh.modes)
+        return np.asarray(self.propagate(self._field)[:, 0] + self.model.detector_noise * noise)
+
+    def set_output_drive(self, drive: Floats) -> None:
+        self._output_drives = self._converted(drive, self._output_drives.shape)
+
+    # ---- What only a simulation can do
+
+    def propagate(self, fields: Complexes) -> Complexes:
+        """Send fields of shape (modes, batch) through the chip as it stands."""
+        self._refresh(self.mesh.depth)
+        layout, heaters = self.mesh.layout, self._made.output_heaters
+        light = apply_nodes(layout.lanes, self._matrices, fields) * self._made.to_outputs[:, None]
+        return np.asarray(light[layout.output_lanes] * np.exp(1j * (heaters.offset + heaters.heat(self._output_drives)))[:, None])
+
+    def matrix(self) -> Complexes:
+        require_memory(64 * self.mesh.modes**2, f"a matrix of {self.mesh.modes:,} modes")
+        return self.propagate(np.eye(self.mesh.modes, dtype=np.complex128))
+
+    def error(self, settings: Settings, *, output_phases: bool = False) -> float:
+        """E against the mesh with these settings, up to overall loss and, unless asked, output phases."""
+        actual, target = self.matrix(), self.mesh.matrix(settings)
+        if output_phases:
+            return matrix_error(actual * np.linalg.norm(target) / np.linalg.norm(actual), target)
+        return programmed_error(actual, target)
+
+    def drift(self, radians: float, heater: str | None = None) -> None:
+        """Shift one heater, named NODE.theta or NODE.phi, by this much, or all by a normal draw of this σ."""
+        offsets = self._made.heaters.offset
+        if not np.isfinite(radians):
+            raise MeshError(f"a drift of {radians} is not possible; give a finite angle in radians")
+        if heater is None:
+            offsets += radians * self._rng.standard_normal(offsets.shape)
+        else:
+            offsets[heater_index(self.mesh, heater, "drift")] += radians
+        self._stale.update(range(self.mesh.depth))
+
+    @property
+    def drives(self) -> Floats:
+        """(nodes, 2): what the heater drivers hold."""
+        return self._drives.copy()
+
+    def save(self, path: PathLike) -> None:
+        """Store the chip with its hidden errors and its drives, for `load_chip`."""
+        self._drift_with_time()
+        body = {
+            "mesh": mesh_to_json(self.mesh),
+            "model": self.model.model_dump(),
+            "drives": self._drives.tolist(),
+            "output_drives": self._output_drives.tolist(),
+            "hidden": _to_json(self._made),
+            "next_seed": int(self._rng.integers(2**31)),
+        }
+        save_document(path, "chip", _VERSION, body)
+
+    # ---- Physics
+
+    def _span(self, column: int) -> slice:
+        if not 0 <= column < self.mesh.depth:
+            raise MeshError(f"this chip has no column {column}; check that the plan is for {self.mesh.title}")
+        return self.mesh.layout.span(column)
+
+    def _converted(self, drive: Floats, shape: tuple[int, ...]) -> Floats:
+        drive = np.array(drive, dtype=np.float64)
+        if drive.shape != shape or not (drive.min() >= 0 and drive.max() <= 1):
+            raise MeshError(f"these heaters take drives of shape {shape}, from 0 to 1; check the plan")
+        top_code = 2 ** (self.model.dac_bits or 0) - 1
+        return np.round(drive * top_code) / top_code if top_code else drive
+
+    def _drift_with_time(self) -> None:
+        if self.model.drift and self._readings_since_drift:
+            self.drift(self.model.drift * np.sqrt(self._readings_since_drift))
+        self._readings_since_drift = 0
+
+    def _refresh(self, last_column: int) -> None:
+        """Rebuild the node matrices that new drives have changed, up to this column."""
+        due = sorted(column for column in self._stale if column <= last_column)
+        if not due:
+            return
+        self._stale.difference_update(due)
+        if due[0] < self._column:
+            self._arrivals.clear()
+        made, starts = self._made, self.mesh.layout.starts
+        span = slice(starts[due[0]], starts[due[-1] + 1])
+        controls = made.heaters.offset[span] + np.concatenate([self._heat(c) for c in range(due[0], due[-1] + 1)])
+        inputs = made.into_nodes[span] * np.exp(1j * made.waveguide_phases[span])
+        self._matrices[span] = self.mesh.cell.matrices(*controls.T, made.coupler_errors[span]) * inputs[:, None, :]
+
+    def _heat(self, column: int) -> Floats:
+        layout, model, heaters = self.mesh.layout, self.model, self._made.heaters
+        span = layout.span(column)
+        own = heaters.heat(self._drives[span], span)
+        felt = own + model.crosstalk * own[:, ::-1]
+        felt[1:] += model.crosstalk * own[:-1]
+        felt[:-1] += model.crosstalk * own[1:]
+        for other in (column - 1, column + 1) if model.column_crosstalk else ():
+            if 0 <= other < layout.depth:
+                beside, by_lane = layout.span(other), np.zeros(layout.modes)
+                by_lane[layout.lanes[beside]] = heaters.heat(self._drives[beside], beside).mean(axis=1)[:, None]
+                felt += model.column_crosstalk * by_lane[layout.lanes[span]].mean(axis=1)[:, None]
+        return felt
+
+
+def load_chip(path: PathLike) -> SimulatedChip:
+    """Read a file written by `SimulatedChip.save`."""
+    with open_document(path, "chip", _VERSION) as stored:
+        mesh = mesh_from_json(stored["mesh"], str(path))
+        chip = SimulatedChip(mesh, seed=stored["next_seed"], **stored["model"])
+        _fill(chip._made, stored["hidden"])
+        chip._drives[:] = np.reshape(stored["drives"], chip._drives.shape)
+        chip._output_drives[:] = stored["output_drives"]
+        return chip
+
+
+def _to_json(record: Fabrication | Heaters) -> Document:
+    parts = {field.name: getattr(record, field.name) for field in fields(record)}
+    return {name: _to_json(part) if isinstance(part, Heaters) else part.tolist() for name, part in parts.items()}
+
+
+def _fill(record: Fabrication | Heaters, stored: Document) -> None:
+    for field in fields(record):
+        part = getattr(record, field.name)
+        if isinstance(part, Heaters):
+            _fill(part, stored[field.name])
+        else:
+            part[...] = np.reshape(stored[field.name], part.shape)

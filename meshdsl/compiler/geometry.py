@@ -1,0 +1,37 @@
+"""Where waveguides must cross when a mesh is laid out in a plane."""
+
+import numpy as np
+
+from meshdsl.arrays import Indices, inverse_permutation
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.limits import require_memory
+
+
+def crossings(mesh: Mesh) -> Indices:
+    """(depth + 1, modes): the crossings on each lane before each column, then before the outputs.
+
+    Each node sits midway between its two waveguides, and light runs straight from column to column.
+    A cleverer layout may need fewer.
+    """
+    layout, modes = mesh.layout, mesh.modes
+    require_memory(8 * (mesh.depth + 1) * modes + 3 * modes**2, "counting crossings")
+    counts = np.zeros((mesh.depth + 1, modes), dtype=np.int64)
+    order, height = np.arange(modes), np.arange(modes, dtype=np.float64)
+    for column in range(mesh.depth):
+        span = layout.span(column)
+        lanes, waveguides = layout.lanes[span], mesh.waveguides[span]
+        height[lanes] = waveguides
+        middle, owner = height.copy(), np.full(modes, -1)
+        middle[lanes] = waveguides.mean(axis=1, keepdims=True)
+        owner[lanes] = np.arange(len(lanes))[:, None]
+        following = np.lexsort((inverse_permutation(order), owner, middle))
+        counts[column], order = _crossings_between(order, following), following
+    counts[-1] = _crossings_between(order, layout.output_lanes)
+    return counts
+
+
+def _crossings_between(before: Indices, after: Indices) -> Indices:
+    if np.array_equal(before, after):
+        return np.zeros_like(before)
+    start, end = inverse_permutation(before), inverse_permutation(after)
+    return np.asarray(((start[:, None] < start) != (end[:, None] < end)).sum(axis=1))

@@ -1,0 +1,42 @@
+"""All that the controller may know of a chip."""
+
+import inspect
+from typing import Protocol
+
+from meshdsl.arrays import Complexes, Floats
+
+
+class Backend(Protocol):
+    phase_span: float
+    """The nominal phase of a heater at full drive. A real heater may be 15 % off, and not linear."""
+
+    def set_input(self, field: Complexes) -> None:
+        """Launch these N amplitudes, of unit total power."""
+
+    def set_drive(self, column: int, drive: Floats) -> None:
+        """Shape (nodes, 2): the theta and phi heaters, each from 0 to 1 of its full power."""
+
+    def read_taps(self, column: int) -> Floats:
+        """Power at each node's bottom output, each with its own unknown gain. One call is one reading."""
+
+
+class Shutter(Protocol):
+    """Optional. With it, a detector's dark offset is not mistaken for light."""
+
+    def block_light(self) -> None:
+        """Launch no light until the next `set_input`."""
+
+
+class CoherentOutputs(Protocol):
+    """Optional. With it, the output phases gamma are set too."""
+
+    def read_fields(self) -> Complexes:
+        """The N output amplitudes, against one phase reference. One call is one reading."""
+
+    def set_output_drive(self, drive: Floats) -> None:
+        """Shape (N,): the heater on each output, from 0 to 1 of its full power."""
+
+
+def offers(backend: object, *members: str) -> bool:
+    """Whether a backend has these optional members. One that is set to None counts as absent."""
+    return all(inspect.getattr_static(backend, member, None) is not None for member in members)

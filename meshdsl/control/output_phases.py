@@ -1,0 +1,42 @@
+"""Set the output phases gamma, on a backend that can read fields and has a heater on each output."""
+
+from typing import cast
+
+import numpy as np
+
+from meshdsl.arrays import Complexes, Floats
+from meshdsl.control.backend import CoherentOutputs
+from meshdsl.control.link import Link
+from meshdsl.control.plan import Plan
+from meshdsl.control.probes import trace_back
+from meshdsl.errors import MeshError
+
+_ROUNDS = 6
+
+
+def set_output_phases(link: Link, plan: Plan, inverses: Complexes) -> tuple[Floats, Floats]:
+    """Return the output drives, and the phase error that is left on each output."""
+    layout, backend = link.layout, cast(CoherentOutputs, link.backend)
+    wanted = np.empty((layout.modes, 1), dtype=np.complex128)
+    wanted[layout.output_lanes, 0] = np.exp(-1j * plan.settings.gamma)  # so every output should read phase 0
+    link.launch(trace_back(layout, inverses, wanted, np.array([layout.depth - 1]))[0])
+
+    def error_at(drives: Floats) -> Floats:
+        backend.set_output_drive(drives.copy())
+        fields = np.asarray(backend.read_fields())
+        link.count_reading(changed=True)
+        if fields.shape != (layout.modes,) or not np.isfinite(fields).all():
+            raise MeshError(f"read_fields must return {layout.modes} finite amplitudes; check the read-out")
+        return np.where(fields == 0, np.pi, np.angle(fields))
+
+    drives = np.full(layout.modes, 0.5)
+    error, slope = error_at(drives), np.full(layout.modes, link.span)
+    for _ in range(_ROUNDS):
+        moved = np.clip(drives - error / slope, 0, 1)
+        after = error_at(moved)
+        # A secant learns each heater's gain, but only from a move that stands clear of the noise.
+        clear = np.abs(moved - drives) * link.span > 0.02
+        turned = np.angle(np.exp(1j * (after - error + slope * (drives - moved)))) + slope * (moved - drives)
+        slope[clear] = np.clip(turned[clear] / (moved - drives)[clear], link.span / 2, 2 * link.span)
+        drives, error = moved, after
+    return drives, error
