@@ -8,35 +8,55 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so that checking a mesh loads no heavy library.
 _HOMES = {
     "Backend": "control.backend",
+    "Loss": "control.loss",
     "Mesh": "compiler.mesh",
     "MeshError": "errors",
     "MeshWarning": "errors",
     "Plan": "control.plan",
     "Settings": "optics.settings",
     "SimulatedChip": "backends.simulated",
+    "embed": "solvers.target",
     "execute": "control.execution",
+    "export_design": "formats.peers.convert",
+    "import_design": "formats.peers.convert",
     "load": "compiler.build",
+    "load_chip": "backends.simulated",
     "load_plan": "control.plan",
+    "load_settings": "formats.settings_files",
+    "load_target": "formats.matrices",
     "loads": "compiler.build",
     "make_plan": "control.planning",
+    "save_settings": "formats.settings_files",
     "solve": "solvers.dispatch",
+    "symbolic_matrix": "proofs.symbolic",
+    "verify": "proofs.verification",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from meshdsl.backends.simulated import SimulatedChip as SimulatedChip
+    from meshdsl.backends.simulated import load_chip as load_chip
     from meshdsl.compiler.build import load as load
     from meshdsl.compiler.build import loads as loads
     from meshdsl.compiler.mesh import Mesh as Mesh
     from meshdsl.control.backend import Backend as Backend
     from meshdsl.control.execution import execute as execute
+    from meshdsl.control.loss import Loss as Loss
     from meshdsl.control.plan import Plan as Plan
     from meshdsl.control.plan import load_plan as load_plan
     from meshdsl.control.planning import make_plan as make_plan
     from meshdsl.errors import MeshError as MeshError
     from meshdsl.errors import MeshWarning as MeshWarning
+    from meshdsl.formats.matrices import load_target as load_target
+    from meshdsl.formats.peers.convert import export_design as export_design
+    from meshdsl.formats.peers.convert import import_design as import_design
+    from meshdsl.formats.settings_files import load_settings as load_settings
+    from meshdsl.formats.settings_files import save_settings as save_settings
     from meshdsl.optics.settings import Settings as Settings
+    from meshdsl.proofs.symbolic import symbolic_matrix as symbolic_matrix
+    from meshdsl.proofs.verification import verify as verify
     from meshdsl.solvers.dispatch import solve as solve
+    from meshdsl.solvers.target import embed as embed
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,7 @@
 import codecs
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
@@ -133,3 +133,12 @@ def atomic_writer(path: PathLike) -> Iterator[BinaryIO]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic_writer(path) as stream:
         stream.write(text.encode("utf-8"))
+
+
+def check_suffix(path: PathLike, suffixes: Sequence[str]) -> str:
+    """Return an output's suffix, once it is known to be one of these and the place can be written."""
+    suffix = as_path(path).suffix.lower()
+    if suffix not in suffixes:
+        raise MeshError(f"cannot write {path}: end its name with {' or '.join(suffixes)}")
+    check_writable(path)
+    return suffix

@@ -167,7 +167,7 @@ class SimulatedChip:
         span = slice(starts[due[0]], starts[due[-1] + 1])
         controls = made.heaters.offset[span] + np.concatenate([self._heat(c) for c in range(due[0], due[-1] + 1)])
         inputs = made.into_nodes[span] * np.exp(1j * made.waveguide_phases[span])
-        self._matrices[span] = self.mesh.cell.matrices(*controls.T, made.coupler_errors[span]) * inputs[:, None, :]
+        self._matrices[span] = self.mesh.cell.driven(controls, made.coupler_errors[span]) * inputs[:, None, :]
 
     def _heat(self, column: int) -> Floats:
         layout, model, heaters = self.mesh.layout, self.model, self._made.heaters

@@ -12,9 +12,9 @@ from meshdsl.control.nullify import Nulling, nullify
 from meshdsl.control.outcome import Fault, Result
 from meshdsl.control.output_phases import set_output_phases
 from meshdsl.control.plan import Plan, Step, check_plan
-from meshdsl.control.probes import check_probes, inverse_nodes
+from meshdsl.control.probes import check_probes
 from meshdsl.errors import MeshError
-from meshdsl.optics.node import node_matrices
+from meshdsl.optics.node import inverse_nodes, node_matrices
 
 Progress = Callable[[int, int], None]  # steps done, steps in all
 

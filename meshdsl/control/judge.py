@@ -23,8 +23,7 @@ class Judge:
         self._lane_error = np.zeros(mesh.modes)  # the power in a lane that should be in others
         self._spoilt_by: dict[int, str] = {}  # lane -> the faulty node upstream
         # Behind a coupler, phi loses its effect at splits that the plan cannot foresee.
-        first_tunable = next((k for k, part in enumerate(mesh.cell.parts) if part.is_tunable), 0)
-        self._phi_is_outside = all(part.kind != "coupler" for part in mesh.cell.parts[:first_tunable])
+        self._phi_is_outside = not mesh.cell.split_at_phi()[0].coupler_count
 
     def column(self, column: int, found: Nulling, check: Floats, dark: Floats | None) -> None:
         """Take in a finished column, with its taps under the check probe and with no light."""

@@ -11,11 +11,11 @@ from meshdsl.compiler.mesh import Mesh, check_mesh
 from meshdsl.control import baselines
 from meshdsl.control.loss import Loss, transmission
 from meshdsl.control.plan import STABLE_GAIN, Plan, Protocol, make_step
-from meshdsl.control.probes import column_probes, inverse_nodes, probe_counts, split_by_step
+from meshdsl.control.probes import column_probes, probe_counts, split_by_step
 from meshdsl.control.stability import error_gain
 from meshdsl.errors import MeshError, MeshWarning, count, suggest
 from meshdsl.limits import MODES, require_memory
-from meshdsl.optics.node import node_matrices
+from meshdsl.optics.node import inverse_nodes, node_matrices
 from meshdsl.optics.settings import Settings, check_settings
 
 

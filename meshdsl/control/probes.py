@@ -4,15 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meshdsl.arrays import Complexes, Floats, Indices
+from meshdsl.arrays import Complexes, Indices
 from meshdsl.optics.kernel import apply_nodes
 from meshdsl.optics.layout import Layout
-
-
-def inverse_nodes(matrices: Complexes, transmission: Floats | None = None) -> Complexes:
-    """The inverse of each unitary node, together with any loss on its inputs."""
-    adjoint = np.conjugate(matrices.transpose(0, 2, 1), order="C")
-    return adjoint if transmission is None else adjoint / transmission[:, :, None]
 
 
 def trace_back(layout: Layout, inverses: Complexes, wanted: Complexes, columns: Indices) -> Complexes:

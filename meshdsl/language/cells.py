@@ -26,7 +26,7 @@ def read_cell(source: Source, tree: Syntax) -> Cell:
         raise reader.error(phi, "a cell needs two different controls, neither called pi", "use theta and phi")
     if len(parts) > _MOST_PARTS:
         raise reader.error(name, f"this cell is past the limit of {_MOST_PARTS} parts", "use fewer parts")
-    return Cell(str(name), reader.controls, tuple(map(reader.part, parts)))
+    return Cell(str(name), reader.controls, tuple(map(reader.part, parts)), str(position_of(source, name)))
 
 
 class _AngleReader:

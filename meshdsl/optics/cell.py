@@ -1,8 +1,10 @@
 """A cell: the physical build of a node, as couplers, crossings and phase shifters."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cached_property
+from itertools import groupby, takewhile
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +12,8 @@ import numpy as np
 from meshdsl.arrays import Complexes, Floats
 
 PartKind: TypeAlias = Literal["coupler", "crossing", "top", "bottom"]
+
+_TURN = {"top": 1, "bottom": -1, "coupler": 2}
 
 
 class Term(NamedTuple):
@@ -40,6 +44,25 @@ class Part(NamedTuple):
         return total
 
 
+class Section(NamedTuple):
+    """Neighbouring parts that turn the light about one axis of the Poincaré sphere."""
+
+    is_phase: bool
+    parts: tuple[Part, ...]
+
+    def turn(self, control: int) -> dict[int, Fraction]:
+        """The angle turned for each radian of a control, exactly: a factor for each power of π."""
+        total: dict[int, Fraction] = {}
+        for part in self.parts:
+            for factor, pi_power, owner in part.angle:
+                if owner == control:
+                    total[pi_power] = total.get(pi_power, 0) + factor * _TURN[part.kind]
+        return {power: factor for power, factor in total.items() if factor}
+
+    def rate(self, control: int) -> float:
+        return sum(float(factor) * math.pi**power for power, factor in self.turn(control).items())
+
+
 @dataclass(frozen=True)
 class Cell:
     """Parts in the order that light meets them. `controls` holds the names of theta and phi."""
@@ -47,10 +70,34 @@ class Cell:
     name: str
     controls: tuple[str, str]
     parts: tuple[Part, ...]
+    place: str = field(default="", compare=False)  # file:line:column
 
     @property
     def coupler_count(self) -> int:
         return sum(part.kind == "coupler" for part in self.parts)
+
+    @cached_property
+    def sections(self) -> tuple["Section", ...]:
+        """The parts in runs that commute: all phases, or all couplers and crossings."""
+        runs = groupby(self.parts, key=lambda part: part.kind in ("top", "bottom"))
+        return tuple(Section(is_phase, tuple(parts)) for is_phase, parts in runs)
+
+    @cached_property
+    def rates(self) -> tuple[float, float]:
+        """Radians of tap fringe for each radian of theta and of phi. Phases on the outputs make no fringe."""
+        inner = self.sections[:-1] if self.sections and self.sections[-1].is_phase else self.sections
+        theta, phi = (sum(abs(section.rate(control)) for section in inner) or 1.0 for control in (0, 1))
+        return theta, phi
+
+    def split_at_phi(self) -> tuple["Cell", "Cell"]:
+        """The fixed parts before the first tunable section, and the rest."""
+        fixed = takewhile(lambda section: not any(part.is_tunable for part in section.parts), self.sections)
+        count = sum(len(section.parts) for section in fixed)
+        return replace(self, parts=self.parts[:count]), replace(self, parts=self.parts[count:])
+
+    def driven(self, phases: Floats, coupler_errors: Floats | None = None) -> Complexes:
+        """The matrices for heater phases of shape (..., 2), each of which runs through one fringe in 2π."""
+        return self.matrices(phases[..., 0] / self.rates[0], phases[..., 1] / self.rates[1], coupler_errors)
 
     def matrices(self, theta: Floats, phi: Floats, coupler_errors: Floats | None = None) -> Complexes:
         """Return a 2 × 2 matrix for each pair of control values.

@@ -30,21 +30,28 @@ def _node_matrices(theta: Floats, phi: Floats) -> Complexes:
     return matrices
 
 
-def settings_from_blocks(layout: Layout, blocks: Complexes, output_factors: Complexes | None = None) -> Settings:
-    """Settings for the mesh whose nodes are the unitaries `blocks`, followed by these output phase factors.
+def inverse_nodes(matrices: Complexes, transmission: Floats | None = None) -> Complexes:
+    """The inverse of each unitary node, together with any loss on its inputs."""
+    adjoint = np.conjugate(matrices.transpose(0, 2, 1), order="C")
+    return adjoint if transmission is None else adjoint / transmission[:, :, None]
+
+
+def settings_from_blocks(
+    layout: Layout, blocks: Complexes, *, before: Complexes | complex = 1, after: Complexes | complex = 1
+) -> Settings:
+    """Settings for the mesh whose nodes are the unitaries `blocks`, with phase factors on its inputs and outputs.
 
     Each block is a reference node and a phase on each output. Those phases pass on to the next
     nodes, and in the end to gamma.
     """
-    theta, phi, carried = _carry_phases(read_only(layout.lanes), read_only(blocks), layout.modes)
-    factors = carried[layout.output_lanes] * (1 if output_factors is None else output_factors)
-    return Settings(theta, wrap(phi), wrap(np.angle(factors)))
+    carried = np.ones(layout.modes, dtype=np.complex128) * before
+    theta, phi = _carry_phases(layout.lanes, read_only(blocks), carried)
+    return Settings(theta, wrap(phi), wrap(np.angle(carried[layout.output_lanes] * after)))
 
 
 @jit
-def _carry_phases(lanes: Indices, blocks: Complexes, modes: int) -> tuple[Floats, Floats, Complexes]:
+def _carry_phases(lanes: Indices, blocks: Complexes, carried: Complexes) -> tuple[Floats, Floats]:
     theta, phi = np.empty(len(lanes)), np.empty(len(lanes))
-    carried = np.ones(modes, dtype=np.complex128)
     for node in range(len(lanes)):
         top, bottom = lanes[node, 0], lanes[node, 1]
         a, b = blocks[node, 0, 0] * carried[top], blocks[node, 0, 1] * carried[bottom]
@@ -57,4 +64,4 @@ def _carry_phases(lanes: Indices, blocks: Complexes, modes: int) -> tuple[Floats
         lower = -1j * (c * turn.conjugate() * across - d * through)
         carried[top] = upper / math.sqrt(upper.real**2 + upper.imag**2)
         carried[bottom] = lower / math.sqrt(lower.real**2 + lower.imag**2)
-    return theta, phi, carried
+    return theta, phi

@@ -31,27 +31,31 @@ class Grid:
 
 
 def find_grid(layout: Layout) -> Grid | None:
-    """Match a grid in any node order and waveguide numbering, upside down or mirrored."""
-    modes = layout.modes
-    line_of_lane = _lines(layout) if layout.node_count == modes * (modes - 1) // 2 else None
+    """Match a grid in any node order and waveguide numbering, upside down or mirrored.
+
+    Further nodes may follow the grid. They are left in the bar state.
+    """
+    modes, size = layout.modes, layout.modes * (layout.modes - 1) // 2
+    lanes = layout.lanes[:size]
+    line_of_lane = _lines(modes, lanes) if len(lanes) == size else None
     if line_of_lane is None:
         return None
     for (name, levels_for, decompose), mirrored, lines in product(
         _CONSTRUCTIONS, (False, True), (line_of_lane, modes - 1 - line_of_lane)
     ):
         direction = -1 if mirrored else 1
-        levels = np.minimum(lines[layout.lanes[:, 0]], lines[layout.lanes[:, 1]])
+        levels = np.minimum(lines[lanes[:, 0]], lines[lanes[:, 1]])
         rotation_of_node = _match(levels[::direction], levels_for(modes))
         if rotation_of_node is not None:
             return Grid(name, decompose, lines, rotation_of_node[::direction], mirrored)
     return None
 
 
-def _lines(layout: Layout) -> Indices | None:
+def _lines(modes: int, lanes: Indices) -> Indices | None:
     """Number the lanes so that every node joins neighbours, if that can be done."""
-    coupled = np.zeros((layout.modes, layout.modes), dtype=bool)
-    coupled[layout.lanes[:, 0], layout.lanes[:, 1]] = True
-    graph = nx.empty_graph(layout.modes)
+    coupled = np.zeros((modes, modes), dtype=bool)
+    coupled[lanes[:, 0], lanes[:, 1]] = True
+    graph = nx.empty_graph(modes)
     graph.add_edges_from(np.argwhere(coupled).tolist())
     if not nx.is_tree(graph) or max(degree for _, degree in graph.degree) > 2:
         return None
@@ -76,7 +80,7 @@ def solve_grid(layout: Layout, grid: Grid, unitary: Complexes) -> Settings:
     output_lines = grid.line_of_lane[layout.output_lanes]
     on_lines = unitary[np.ix_(inverse_permutation(output_lines), inverse_permutation(grid.line_of_lane))]
     blocks, factors = grid.decompose(on_lines.T if grid.mirrored else on_lines)
-    blocks, lines = blocks[grid.rotation_of_node], grid.line_of_lane[layout.lanes]
+    blocks, lines = blocks[grid.rotation_of_node], grid.line_of_lane[layout.lanes[: len(blocks)]]
     if grid.mirrored:
         # Transposing puts the diagonal at the inputs; commute it back to the outputs.
         upper = lines.min(axis=1)
@@ -84,4 +88,5 @@ def solve_grid(layout: Layout, grid: Grid, unitary: Complexes) -> Settings:
         blocks = pair.conj()[:, :, None] * blocks.transpose(0, 2, 1) * pair[:, None, :]
     upside_down = lines[:, 0] > lines[:, 1]
     blocks[upside_down] = blocks[upside_down, ::-1, ::-1]
-    return settings_from_blocks(layout, blocks, factors[output_lines])
+    spare = np.broadcast_to(np.eye(2), (layout.node_count - len(blocks), 2, 2))
+    return settings_from_blocks(layout, np.concatenate([blocks, spare]), after=factors[output_lines])

@@ -1,0 +1,169 @@
+"""A matrix in text, as programs print it and spreadsheets save it."""
+
+import cmath
+import csv
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from meshdsl.arrays import Complexes
+from meshdsl.errors import MeshError, count
+from meshdsl.formats.numbers import parse_number
+
+_COLUMN_BLOCK = re.compile(r"\s*Columns? (\d+)( (through|and) \d+)?:?\s*$")
+_SCALE = re.compile(r"\s*(\d\.\d+e[+-]\d+)\s*\*\s*$")
+_VARIABLE = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=", re.MULTILINE)
+_INNER_LIST = re.compile(r"(?<![A-Za-z])[\[{]((?:[^\[\]{}]|(?<=[A-Za-z])\[[^\[\]]*\])*+)[\]}]")
+
+
+class _Row(NamedTuple):
+    line: int
+    text: str
+
+
+class _Unreadable(Exception):
+    """One way of splitting the text failed. The way that got furthest gives the message."""
+
+    def __init__(self, progress: int, line: int, problem: str) -> None:
+        self.progress, self.line, self.problem = progress, line, problem
+
+
+def variables_in(text: str) -> dict[str, str]:
+    """Split a pasted session with several `name = ...` into texts that keep their line numbers."""
+    starts = [match for match in _VARIABLE.finditer(text) if match[1] != "sep"][:1000]
+    ends = [match.start() for match in starts[1:]] + [len(text)]
+    found = {m[1]: "\n" * text.count("\n", 0, m.end()) + text[m.end() : end] for m, end in zip(starts, ends, strict=False)}
+    return found if len(found) > 1 else {"": _VARIABLE.sub(lambda m: m[0] if m[1] == "sep" else "", text, count=1)}
+
+
+def parse_matrix(text: str, label: str) -> Complexes:
+    text = re.sub(r"[^\S\n\t]", " ", text.replace("−", "-").replace("–", "-").replace("\u200b", ""))
+    text = re.sub(r'(?m)^[ \t"]*[#%].*|\\\n', "", text)
+    if re.search(r"\.\.\.(?![ \t]*\n)|…", text):
+        raise MeshError(f"{label} holds '...', so it was printed in part; save it with numpy.save or writematrix")
+    try:
+        scale, blocks = _blocks(_rows(text.replace("...\n", " ")))
+        parts = [_read_block(rows) for rows in blocks if rows]
+    except _Unreadable as error:
+        raise MeshError(f"{label}:{error.line}: {error.problem}") from None
+    if not parts:
+        raise MeshError(f"{label} holds no numbers; save the matrix again")
+    if len({len(part) for part in parts}) > 1:
+        raise MeshError(f"{label}: its blocks of columns have different numbers of rows; copy the whole display")
+    return np.asarray(scale * np.hstack(parts))
+
+
+def _rows(text: str) -> list[_Row]:
+    """Lines, or the inner lists of [[...], [...]] and {{...}, {...}}, or the rows of MATLAB's [a b; c d]."""
+    if re.search(r"[\[{]\s*[\[{]", text):
+        rows, line, position = [], 1, 0
+        for match in _INNER_LIST.finditer(text):
+            line, position = line + text.count("\n", position, match.start()), match.start()
+            rows.append(_Row(line, match[1].replace("\n", " ")))
+        return rows
+    literal = re.fullmatch(r"(\s*)(?:(?:np\.)?array\()?[\[{](.*)[\]}]\)?\s*;?\s*", text, re.DOTALL)
+    lines = (literal[1] + literal[2] if literal else text).split("\n")
+    rows = [_Row(k, part) for k, line in enumerate(lines, 1) for part in (line.split(";") if literal else [line])]
+    return [row for row in rows if row.text.strip(' \t,;"|')]
+
+
+def _blocks(rows: list[_Row]) -> tuple[float, list[list[_Row]]]:
+    """MATLAB shows a common factor first, and a wide matrix in blocks of columns."""
+    scale, blocks = 1.0, list[list[_Row]]([[]])
+    for row in rows:
+        if factor := _SCALE.match(row.text):
+            scale = float(factor[1])
+        elif block := _COLUMN_BLOCK.match(row.text):
+            blocks = [[]] if block[1] == "1" else [*blocks, []]
+        else:
+            blocks[-1].append(row)
+    return scale, blocks
+
+
+def _read_block(rows: list[_Row]) -> Complexes:
+    """Try each separator in turn. A row's spaces may also lie inside its numbers."""
+    last = rows[-1].text
+    separators = [mark for mark in ";\t|," if mark in last]
+    failures = []
+    for separator in separators:
+        try:
+            return _table(rows, [_cells(row.text, separator) for row in rows], decimal_comma=separator != ",")
+        except _Unreadable as failure:
+            failures.append(failure)
+    readings = []
+    for joining in (r" +([+-]) +", r" +([+-]) *(?=[\d.]+(?:[eE][+-]?\d+)?[ijI])| +([+-]) +"):
+        try:
+            readings.append(_table(rows, [_words(row.text, joining) for row in rows], decimal_comma=True))
+        except _Unreadable as failure:
+            failures.append(failure)
+    if not readings:
+        raise max(failures[:1] if separators else failures, key=lambda failure: failure.progress)
+    # "0 -1j" is two entries and "0.5 +0.5j" is one. Only the shape tells which was meant.
+    square = [matrix for matrix in readings if len(matrix) == matrix.shape[1]]
+    return square[0] if square else readings[-1]
+
+
+def _cells(text: str, separator: str) -> list[str]:
+    try:
+        return [cell.strip().strip("'") for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+    except csv.Error:
+        return [text]
+
+
+def _words(text: str, joining: str) -> list[str]:
+    text = re.sub(joining, lambda match: match[match.lastindex or 1], text.replace("\t", "  "))
+    text = re.sub(r"(?<=[\d.]) +(?=I\b)", "*", text)
+    return re.findall(r"\([^()]*\)(?!\S)|\S+", text)
+
+
+def _table(rows: list[_Row], cells: list[list[str]], *, decimal_comma: bool) -> Complexes:
+    def value(cell: str) -> complex | None:
+        pair = re.fullmatch(r"\(([^,()]*\.[^,()]*|[^,().]*),([^,()]*)\)", cell)  # C++ and Fortran: (re,im)
+        if pair and None not in (parts := [parse_number(part) for part in pair.groups()]) and not any(p and p.imag for p in parts):
+            return complex(parts[0] or 0, parts[1] or 0)
+        has_comma = "," in cell and "." not in cell
+        return parse_number(cell.replace(",", ".") if has_comma and (decimal_comma or cell[-1] != ",") else cell)
+
+    for row in cells:
+        while row and not row[-1]:
+            row.pop()
+    values = [[value(cell) for cell in row] for row in cells]
+    first = next((k for k in range(len(rows)) if not _is_heading(cells[k], values[k], len(cells[-1]))), None)
+    if first is None:
+        raise _Unreadable(0, rows[-1].line, f"'{rows[-1].text.strip()[:40]}' is no row of numbers; save the matrix again")
+    labelled = int(_has_row_labels(cells, values, first))
+    width = len(cells[first]) - labelled
+    for k in range(first, len(rows)):
+        for column, entry in enumerate(values[k][labelled:]):
+            if entry is None or not cmath.isfinite(entry):
+                cell = cells[k][labelled + column]
+                problem = f"is '{cell[:40]}', which is no finite number" if cell else "is empty"
+                where = f"entry [{k - first}, {column}]"
+                raise _Unreadable(k * width + column, rows[k].line, f"{where} {problem}; write it as 0.5 or 0.5+0.5j")
+        if len(cells[k]) - labelled != width:
+            found = count(len(cells[k]) - labelled, "number")
+            problem = f"this row has {found}, but the first has {width}; every row needs the same number"
+            raise _Unreadable(k * width, rows[k].line, problem)
+    return np.array([row[labelled:] for row in values[first:]], dtype=np.complex128)
+
+
+def _is_heading(cells: list[str], values: list[complex | None], width: int) -> bool:
+    numbers = [entry for entry in values if entry is not None]
+    if not cells or 2 * len(numbers) < len(cells):
+        return True
+    if values[0] is None and (len(cells) != width or numbers in _countings(len(cells) - 1)):
+        return not cells[0][:1].isdigit()
+    return len(cells) > 2 and values in _countings(len(cells))  # no unitary has a row 0, 1, 2 or 1, 2, 3
+
+
+def _countings(length: int) -> list[list[int]]:
+    return [list(range(length)), list(range(1, length + 1))]
+
+
+def _has_row_labels(cells: list[list[str]], values: list[list[complex | None]], first: int) -> bool:
+    leading = [row[0] if row else 0 for row in values[first:]]
+    if all(entry is None for entry in leading):
+        return min(map(len, cells[first:])) > 1 and (len(leading) > 1 or first > 0)
+    corner_is_blank = first > 0 and cells[first - 1][:1] == [""]
+    return corner_is_blank and leading in _countings(len(leading))

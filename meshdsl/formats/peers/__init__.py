@@ -1,0 +1,1 @@
+"""Designs to and from other tools. None of those tools is a required dependency."""

@@ -1,0 +1,85 @@
+"""Lists of Clements' rotations, as `interferometer` and Strawberry Fields keep them.
+
+Their node is C(θ, φ) = [[e^{iφ}cos θ, −sin θ], [e^{iφ}sin θ, cos θ]] = i·T(π − 2θ, φ + π).
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from meshdsl.arrays import Complexes
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.formats.peers.circuit import Circuit
+from meshdsl.optics.settings import Settings
+
+Rotation = tuple[int, int, float, float]
+
+
+def _block(theta: float, phi: float) -> Complexes:
+    turn = np.exp(1j * phi)
+    return np.array([[turn * np.cos(theta), -np.sin(theta)], [turn * np.sin(theta), np.cos(theta)]])
+
+
+def _rotations(mesh: Mesh, settings: Settings) -> tuple[list[Rotation], Complexes]:
+    """Rotations, then output phase factors. These tools have no crossings, so those become rotations too."""
+    carried, rotations = np.ones(mesh.modes, dtype=np.complex128), []
+    for (top, bottom), theta, phi in zip(mesh.layout.lanes.tolist(), settings.theta, settings.phi, strict=True):
+        turn = phi + np.pi + np.angle(carried[top] / carried[bottom])
+        rotations.append((top, bottom, float(np.pi - theta) / 2, float(turn % (2 * np.pi))))
+        carried[top] = carried[bottom] = -1j * carried[bottom]
+    lane_on = list(range(mesh.modes))
+    for mode, lane in enumerate(mesh.layout.output_lanes.tolist()):
+        if (other := lane_on.index(lane)) != mode:
+            rotations.append((mode, other, np.pi / 2, 0.0))
+            lane_on[mode], lane_on[other] = lane, lane_on[mode]
+            carried[mode], carried[other] = -carried[other], carried[mode]
+    return rotations, carried * np.exp(1j * settings.gamma)
+
+
+def to_interferometer(mesh: Mesh, settings: Settings) -> dict[str, Any]:
+    rotations, factors = _rotations(mesh, settings)
+    if mesh.modes > 1 and all(mesh.modes - 1 not in rotation[:2] for rotation in rotations):
+        rotations.append((mesh.modes - 2, mesh.modes - 1, 0.0, 0.0))  # it counts modes from its beamsplitters
+    return {
+        "BS_list": [{"mode1": m + 1, "mode2": n + 1, "theta": theta, "phi": phi} for m, n, theta, phi in rotations],
+        "output_phases": np.angle(factors).tolist(),
+    }
+
+
+def from_interferometer(design: Any) -> Circuit:
+    """Takes an Interferometer, or a mapping of the same names."""
+
+    def field(record: Any, name: str) -> Any:
+        return record[name] if isinstance(record, Mapping) else getattr(record, name)
+
+    rows = [[field(item, key) for key in ("mode1", "mode2", "theta", "phi")] for item in field(design, "BS_list")]
+    phases = list(field(design, "output_phases"))
+    circuit = Circuit(max([len(phases), *(int(max(row[:2])) for row in rows)]))
+    for top, bottom, theta, phi in rows:
+        circuit.node(int(top) - 1, int(bottom) - 1, _block(theta, phi))
+    for mode, phase in enumerate(phases):
+        circuit.phase(mode, np.exp(1j * phase))
+    return circuit
+
+
+def to_strawberryfields(mesh: Mesh, settings: Settings) -> tuple[list[list[Any]], Complexes, None]:
+    """As `rectangular_phase_end` returns it."""
+    rotations, factors = _rotations(mesh, settings)
+    return [[*rotation, mesh.modes] for rotation in rotations], factors, None
+
+
+def from_strawberryfields(design: Any, *, triangular: bool = False) -> Circuit:
+    """Takes what `rectangular` or `rectangular_phase_end` returns or, if so told, what `triangular` does."""
+    first, diagonal, last = design
+    if isinstance(diagonal, Mapping):
+        diagonal = np.array(diagonal["re"]) + 1j * np.array(diagonal["im"])
+    before, undone = ([], first) if triangular else (first, (last or [])[::-1])
+    circuit = Circuit(len(diagonal))
+    for top, bottom, theta, phi, _ in before:
+        circuit.node(int(top), int(bottom), _block(theta, phi))
+    for mode, factor in enumerate(diagonal):
+        circuit.phase(mode, complex(factor))
+    for top, bottom, theta, phi, _ in undone:
+        circuit.node(int(top), int(bottom), _block(theta, phi).conj().T)
+    return circuit

@@ -1,0 +1,99 @@
+"""CSV tables with named columns, as spreadsheets save and open them."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from meshdsl.errors import MeshError
+from meshdsl.files import PathLike, read_text, write_text
+
+_LIMIT = 256 * 2**20
+
+
+@dataclass(frozen=True)
+class Row:
+    place: str  # file:line
+    cells: dict[str, str]
+
+    def text(self, column: str) -> str:
+        return self.cells.get(column, "")
+
+    def number(self, column: str) -> float:
+        cell = self.text(column).replace("−", "-")
+        try:
+            value = float(cell if "." in cell else cell.replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value) or "_" in cell:
+            found = f"is '{cell[:40]}'" if cell else "is empty"
+            raise MeshError(f"{self.place}: {column} {found}; write a plain number, such as 1.5")
+        return value
+
+
+def column_key(heading: str) -> str:
+    """'Drive (mA)' and ' drive' both name the column 'drive'."""
+    return "_".join(re.split(r"[(\[]", heading.lstrip("#% "))[0].lower().split())
+
+
+def read_table(path: PathLike, required: Sequence[str], *, headless: bool = False) -> list[Row]:
+    """Read the rows under the first line that names all `required` columns.
+
+    With `headless`, a table of exactly that many numeric columns needs no such line.
+    """
+    lines = re.sub(r"[^\S\n\t]", " ", read_text(path, _LIMIT).replace("\u200b", "")).split("\n")
+    for heading_rule in (_named, _numeric)[: 1 + headless]:
+        for number, line in enumerate(lines[:100]):
+            for separator in ";\t|, ":
+                if found := heading_rule(_split(line, separator), required):
+                    start = number + (heading_rule is _named)
+                    return _rows(str(path), lines, start, separator, found)
+    raise MeshError(f"{path} has no row of headings; it needs the columns {', '.join(required)}")
+
+
+def _named(cells: list[str], required: Sequence[str]) -> list[str] | None:
+    keys = [column_key(cell) for cell in cells]
+    return keys if set(required) <= set(keys) else None
+
+
+def _numeric(cells: list[str], required: Sequence[str]) -> list[str] | None:
+    numbers = [cell for cell in cells if cell]
+    is_data = len(numbers) == len(required) and all(re.fullmatch(r"[-+−]?[\d.,]+([eE][-+]?\d+)?", c) for c in numbers)
+    return list(required) if is_data else None
+
+
+def _split(line: str, separator: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip().removeprefix("'") for cell in cells]
+
+
+def _rows(label: str, lines: list[str], start: int, separator: str, keys: list[str]) -> list[Row]:
+    for key in filter(None, keys):
+        if keys.count(key) > 1:
+            raise MeshError(f"{label}:{start}: two columns are headed '{key}'; remove or rename one")
+    rows = []
+    for number, line in enumerate(lines[start:], start + 1):
+        cells = _split(line, separator)
+        if not any(cells) or cells[0].startswith("#") or [column_key(cell) for cell in cells] == keys:
+            continue
+        if any(cell for key, cell in zip(keys + [""] * len(cells), cells, strict=False) if not key and keys[0]):
+            raise MeshError(
+                f"{label}:{number}: this row has more cells than there are headings; "
+                "put quotes round any cell that holds the separator"
+            )
+        rows.append(Row(f"{label}:{number}", dict(zip(keys, cells, strict=False))))
+    return rows
+
+
+def write_table(path: PathLike, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in (headings, *rows):
+        writer.writerow([f"'{c}" if isinstance(c, str) and re.match(r"\s*[=+\-@]", c) else c for c in row])
+    write_text(path, text.getvalue())

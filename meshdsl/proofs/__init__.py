@@ -1,0 +1,1 @@
+"""Symbolic and exact proofs about a mesh."""

@@ -1,0 +1,88 @@
+"""Prove that a compiled mesh is the netlist that it came from."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from meshdsl.arrays import Indices
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.errors import count
+from meshdsl.proofs.finding import Finding
+from meshdsl.proofs.symbolic import path_count
+from meshdsl.proofs.wiring import along_paths, output_ports, waves
+
+PRIME = 2**31 - 1
+_MOST_SYMBOLIC_PATHS = 6000
+_MOST_SYMBOLIC_MODES = 16
+_TRIALS = 4
+
+_Mix = Callable[[Indices, Any], Any]  # netlist nodes, light of shape (nodes, 2, ...) -> light
+
+
+def check_form(mesh: Mesh, rng: np.random.Generator) -> Finding:
+    """Give every node four free entries, and compare the two ways of multiplying them out."""
+    if mesh.modes <= _MOST_SYMBOLIC_MODES and path_count(mesh, _MOST_SYMBOLIC_PATHS) <= _MOST_SYMBOLIC_PATHS:
+        _, *symbols = sp.ring([f"x{k}" for k in range(mesh.modes + 4 * mesh.node_count)], sp.ZZ)
+        values = np.empty((len(symbols), 1), dtype=object)
+        for k, symbol in enumerate(symbols):
+            values[k, 0] = symbol
+        modulus, how = None, "symbolically"
+    else:
+        values = rng.integers(PRIME, size=(mesh.modes + 4 * mesh.node_count, _TRIALS))
+        chance = ((mesh.depth + 1) / PRIME) ** _TRIALS
+        modulus, how = PRIME, f"exactly at {_TRIALS} random points modulo 2^31 - 1; chance of a false pass below {chance:.0e}"
+    inputs, blocks = values[: mesh.modes], values[mesh.modes :].reshape(-1, 2, 2, values.shape[1])
+
+    def mix(nodes: Indices, light: Any) -> Any:
+        mixed = blocks[nodes, :, 0] * light[:, None, 0] + blocks[nodes, :, 1] * light[:, None, 1]
+        return mixed if modulus is None else mixed % modulus
+
+    written = _by_wiring(mesh, inputs, mix)
+    for form, outputs in (("columns and permutations", _by_columns), ("lanes used for propagation", _by_lanes)):
+        for output in np.flatnonzero((outputs(mesh, inputs, mix) != written).any(axis=1))[:1]:
+            node = (mesh.netlist.outputs[output] - mesh.modes) // 2
+            where = f"{mesh.netlist.origins[node].position}  " if node >= 0 else ""
+            summary = f"the {form} do not give the netlist's matrix"
+            return Finding("compiled form", "refuted", summary, (f"{where}out[{output}] differs",))
+    return Finding("compiled form", "proved", f"permutations times column blocks equal the netlist's matrix ({how})")
+
+
+def _by_wiring(mesh: Mesh, inputs: Any, mix: _Mix) -> Any:
+    netlist = mesh.netlist
+    light = np.zeros((mesh.modes + 2 * mesh.node_count, inputs.shape[1]), dtype=inputs.dtype)
+    light[: mesh.modes] = inputs
+    for nodes in waves(netlist):
+        light[output_ports(netlist, nodes)] = mix(nodes, light[netlist.feeds[nodes]])
+    return light[netlist.outputs]
+
+
+def _by_columns(mesh: Mesh, light: Any, mix: _Mix) -> Any:
+    for column in mesh.columns:
+        nodes = mesh.netlist_order[mesh.layout.span(column.index)]
+        light = light[column.permutation]
+        pairs = np.arange(2 * len(nodes)).reshape(-1, 2)
+        light[pairs] = mix(nodes, light[pairs])
+    return light[mesh.output_permutation]
+
+
+def _by_lanes(mesh: Mesh, inputs: Any, mix: _Mix) -> Any:
+    light, layout = inputs.copy(), mesh.layout
+    for span in map(layout.span, range(layout.depth)):
+        light[layout.lanes[span]] = mix(mesh.netlist_order[span], light[layout.lanes[span]])
+    return light[layout.output_lanes]
+
+
+def check_depth(mesh: Mesh) -> Finding:
+    """Each node of a path needs a later step than the one before, so a path bounds every schedule."""
+    netlist, feeding = mesh.netlist, mesh.netlist.feeding_nodes()
+    for before, after in pairwise(mesh.critical_path):
+        if mesh.netlist_order[before.number] not in feeding[mesh.netlist_order[after.number]]:
+            detail = f"{before.origin.position}  {before.name} does not feed {after.name}"
+            return Finding("depth", "refuted", "the critical path is no path", (detail,))
+    longest = int(along_paths(netlist, np.maximum).max())
+    if longest != mesh.optical_depth:
+        return Finding("depth", "refuted", f"the longest path has {count(longest, 'node')}, not {mesh.optical_depth}")
+    return Finding("depth", "proved", f"no schedule has fewer than {count(longest, 'column')}: one path passes that many nodes")

@@ -1,0 +1,77 @@
+"""Nodes, cells and small meshes as SymPy matrices."""
+
+import sympy as sp
+
+from meshdsl.compiler.mesh import Mesh, Node, check_mesh
+from meshdsl.errors import MeshError
+from meshdsl.optics.cell import Cell, Part
+
+MOST_PATHS = 3000
+_MOST_MODES = 64
+
+
+def node_matrix(theta: sp.Expr, phi: sp.Expr) -> sp.Matrix:
+    s, c, turn = sp.sin(theta / 2), sp.cos(theta / 2), sp.exp(sp.I * phi)
+    return sp.I * sp.Matrix([[turn * s, c], [turn * c, -s]])
+
+
+def controls(node: Node) -> tuple[sp.Symbol, sp.Symbol]:
+    """theta_C_M and phi_C_M, for node M of column C."""
+    return sp.Symbol(f"theta_{node.column}_{node.index}", real=True), sp.Symbol(f"phi_{node.column}_{node.index}", real=True)
+
+
+def power(amplitude: sp.Expr) -> sp.Expr:
+    """|amplitude|² in sines and cosines, for an expression in real symbols."""
+    product = sp.powsimp(sp.expand(amplitude * sp.conjugate(amplitude)))
+    return sp.expand(product.replace(sp.exp, lambda x: sp.cos(sp.expand(x / sp.I)) + sp.I * sp.sin(sp.expand(x / sp.I))))
+
+
+def part_matrix(part: Part, theta: sp.Symbol, phi: sp.Symbol) -> sp.Matrix:
+    angle = sp.Add(*(sp.Rational(f) * sp.pi**k * (1 if c is None else (theta, phi)[c]) for f, k, c in part.angle))
+    return kind_matrix(part.kind, angle)
+
+
+def kind_matrix(kind: str, angle: sp.Expr) -> sp.Matrix:
+    if kind == "coupler":
+        return sp.Matrix([[sp.cos(angle), sp.I * sp.sin(angle)], [sp.I * sp.sin(angle), sp.cos(angle)]])
+    if kind == "crossing":
+        return sp.Matrix([[0, 1], [1, 0]])
+    return sp.diag(sp.exp(sp.I * angle), 1) if kind == "top" else sp.diag(1, sp.exp(sp.I * angle))
+
+
+def cell_matrix(cell: Cell, most_terms: int = 60) -> sp.Matrix | None:
+    """The product of a cell's parts, or None if it is too long to be of use."""
+    theta, phi = (sp.Symbol(name, real=True) for name in cell.controls)
+    product = sp.eye(2)
+    for part in cell.parts:
+        product = (part_matrix(part, theta, phi) * product).expand()
+        if sum(len(sp.Add.make_args(entry)) for entry in product) > most_terms:
+            return None
+    return product.applyfunc(sp.powsimp)
+
+
+def path_count(mesh: Mesh, limit: int) -> int:
+    """The number of paths from inputs to outputs, or some number above `limit`."""
+    paths, total = [1] * mesh.modes, mesh.modes
+    for top, bottom in mesh.layout.lanes[: limit + 1].tolist():
+        paths[top] = paths[bottom] = paths[top] + paths[bottom]
+        total += paths[top]
+        if total > limit:
+            break
+    return total
+
+
+def symbolic_matrix(mesh: Mesh) -> sp.Matrix:
+    """U in the real symbols theta_C_M, phi_C_M and gamma_K. `str` and `sympy.latex` turn it into text."""
+    check_mesh(mesh)
+    if mesh.modes > _MOST_MODES or path_count(mesh, MOST_PATHS) > MOST_PATHS:
+        raise MeshError(
+            f"{mesh.title} is too large for a symbolic matrix, which has a term for each path; the limits are "
+            f"{MOST_PATHS:,} paths and {_MOST_MODES} modes, so use a smaller mesh"
+        )
+    rows = [sp.eye(mesh.modes)[lane, :] for lane in range(mesh.modes)]
+    for node, (top, bottom) in zip(mesh.nodes, mesh.layout.lanes.tolist(), strict=True):
+        mixed = node_matrix(*controls(node)) * sp.Matrix.vstack(rows[top], rows[bottom])
+        rows[top], rows[bottom] = mixed[0, :], mixed[1, :]
+    gammas = sp.symbols(f"gamma_:{mesh.modes}", real=True)
+    return sp.Matrix.vstack(*(sp.exp(sp.I * g) * rows[lane] for g, lane in zip(gammas, mesh.layout.output_lanes, strict=True)))

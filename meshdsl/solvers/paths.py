@@ -1,0 +1,79 @@
+"""Which inputs reach which outputs, and the exact solvers that follow from that alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from meshdsl.arrays import Complexes, Flags, inverse_permutation
+from meshdsl.optics.layout import Layout
+from meshdsl.optics.node import settings_from_blocks
+from meshdsl.optics.settings import Settings
+
+
+class Paths(NamedTuple):
+    reaches: Flags  # [output, input]
+    unique: bool  # no input has two paths to one output, as in a butterfly or a tree
+
+
+def find_paths(layout: Layout) -> Paths:
+    sources, unique = np.eye(layout.modes, dtype=bool), True
+    for column in range(layout.depth):
+        top, bottom = layout.lanes[layout.span(column)].T
+        unique = unique and not np.any(sources[top] & sources[bottom])
+        sources[top] = sources[bottom] = sources[top] | sources[bottom]
+        if not unique and column % 16 == 0 and sources.all():
+            break
+    return Paths(sources[layout.output_lanes], unique)
+
+
+def solve_unique_paths(layout: Layout, unitary: Complexes) -> Settings:
+    """Peel nodes off from the outputs. Exact whenever the mesh can reach the target at all.
+
+    The light of all inputs behind a node's top port leaves it in one fixed ratio, which is the
+    first column of its matrix. So the target leaves no choice but phases.
+    """
+    behind = [np.array([lane]) for lane in range(layout.modes)]
+    sources = []
+    for top, bottom in layout.lanes.tolist():
+        sources.append((behind[top], behind[bottom]))
+        behind[top] = behind[bottom] = np.concatenate(sources[-1])
+    work = unitary[inverse_permutation(layout.output_lanes)]
+    blocks = np.empty((layout.node_count, 2, 2), dtype=np.complex128)
+    for node in reversed(range(layout.node_count)):
+        rows = work[layout.lanes[node]]
+        from_top, from_bottom = (rows[:, inputs] for inputs in sources[node])
+        vectors = np.linalg.eigh(from_bottom @ from_bottom.conj().T - from_top @ from_top.conj().T).eigenvectors
+        blocks[node], work[layout.lanes[node]] = vectors, vectors.conj().T @ rows
+    return settings_from_blocks(layout, blocks, before=np.exp(1j * np.angle(work.diagonal())))
+
+
+def solve_row(layout: Layout, output: int, row: Complexes) -> Settings:
+    """Gather the conjugate of `row` into one output. Exact on any mesh in which its light can get there."""
+    blocks, factor = _gather(layout.lanes.tolist(), int(layout.output_lanes[output]), row.conj())
+    return settings_from_blocks(layout, blocks, after=factor)
+
+
+def solve_column(layout: Layout, source: int, column: Complexes) -> Settings:
+    """Spread one input's light into `column`: gathering, run backwards."""
+    by_lane = column[inverse_permutation(layout.output_lanes)]
+    blocks, factor = _gather(layout.lanes[::-1].tolist(), source, by_lane.conj())
+    return settings_from_blocks(layout, blocks[::-1].transpose(0, 2, 1), after=factor)
+
+
+def _gather(lanes: list[list[int]], goal: int, vector: Complexes) -> tuple[Complexes, complex]:
+    """Node matrices that send all they can towards one lane, and the factor that makes the result real."""
+    leads_on, sides = {goal}, []
+    for top, bottom in reversed(lanes):
+        sides.append(0 if top in leads_on else 1 if bottom in leads_on else None)
+        if sides[-1] is not None:
+            leads_on |= {top, bottom}
+    light = vector.tolist()
+    blocks = np.tile(np.eye(2, dtype=np.complex128), (len(lanes), 1, 1))
+    for node, (pair, side) in enumerate(zip(lanes, reversed(sides), strict=True)):
+        x, y = light[pair[0]], light[pair[1]]
+        size = float(np.hypot(abs(x), abs(y)))
+        if side is not None and size > 1e-150:
+            blocks[node, side] = x.conjugate() / size, y.conjugate() / size
+            blocks[node, 1 - side] = -y / size, x / size
+            light[pair[side]], light[pair[1 - side]] = size, 0j
+    return blocks, complex(np.exp(-1j * np.angle(light[goal])))
