@@ -15,12 +15,18 @@ _HOMES = {
     "Plan": "control.plan",
     "Settings": "optics.settings",
     "SimulatedChip": "backends.simulated",
+    "calibrate": "control.sweeps",
+    "diagnose": "control.diagnosis",
     "embed": "solvers.target",
     "execute": "control.execution",
     "export_design": "formats.peers.convert",
+    "fit_sweep": "control.fringes",
     "import_design": "formats.peers.convert",
     "load": "compiler.build",
+    "load_calibration": "control.calibration",
     "load_chip": "backends.simulated",
+    "load_drives": "control.drives",
+    "load_network": "onn.network",
     "load_plan": "control.plan",
     "load_settings": "formats.settings_files",
     "load_target": "formats.matrices",
@@ -40,11 +46,16 @@ if TYPE_CHECKING:
     from meshdsl.compiler.build import loads as loads
     from meshdsl.compiler.mesh import Mesh as Mesh
     from meshdsl.control.backend import Backend as Backend
+    from meshdsl.control.calibration import load_calibration as load_calibration
+    from meshdsl.control.diagnosis import diagnose as diagnose
+    from meshdsl.control.drives import load_drives as load_drives
     from meshdsl.control.execution import execute as execute
+    from meshdsl.control.fringes import fit_sweep as fit_sweep
     from meshdsl.control.loss import Loss as Loss
     from meshdsl.control.plan import Plan as Plan
     from meshdsl.control.plan import load_plan as load_plan
     from meshdsl.control.planning import make_plan as make_plan
+    from meshdsl.control.sweeps import calibrate as calibrate
     from meshdsl.errors import MeshError as MeshError
     from meshdsl.errors import MeshWarning as MeshWarning
     from meshdsl.formats.matrices import load_target as load_target
@@ -52,6 +63,7 @@ if TYPE_CHECKING:
     from meshdsl.formats.peers.convert import import_design as import_design
     from meshdsl.formats.settings_files import load_settings as load_settings
     from meshdsl.formats.settings_files import save_settings as save_settings
+    from meshdsl.onn.network import load_network as load_network
     from meshdsl.optics.settings import Settings as Settings
     from meshdsl.proofs.symbolic import symbolic_matrix as symbolic_matrix
     from meshdsl.proofs.verification import verify as verify

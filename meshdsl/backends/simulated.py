@@ -10,6 +10,7 @@ from meshdsl.backends.chip_model import ChipModel, load_chip_model
 from meshdsl.backends.fabrication import Fabrication, Heaters, fabricate, heater_index
 from meshdsl.compiler.mesh import Mesh, check_mesh
 from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
+from meshdsl.control.drives import Drives, drives_from_json
 from meshdsl.documents import Document, open_document, save_document
 from meshdsl.errors import MeshError
 from meshdsl.files import PathLike
@@ -32,6 +33,7 @@ class SimulatedChip:
         check_mesh(mesh)
         self.mesh, self.model = mesh, load_chip_model(chip, **changes)
         self.phase_span = np.pi * self.model.heater_range_pi
+        self.last_run: Drives | None = None  # the controller's own record, which a saved chip carries for it
         self._rng = generator(seed, "chip")
         self._made = fabricate(mesh, self.model, self._rng)
         self._drives, self._output_drives = np.zeros((mesh.node_count, 2)), np.zeros(mesh.modes)
@@ -51,7 +53,7 @@ class SimulatedChip:
             raise MeshError(f"this chip takes {self.mesh.modes} amplitudes of unit total power; check the plan")
         if self.model.input_error:
             field = field * (1 + self.model.input_error * (self._rng.standard_normal((len(field), 2)) @ [1, 1j]))
-        self._field = field[:, None].copy()
+        self.receive(field)
 
     def block_light(self) -> None:
         self._field = np.zeros_like(self._field)
@@ -89,11 +91,20 @@ class SimulatedChip:
 
     # ---- What only a simulation can do
 
+    def receive(self, field: Complexes) -> None:
+        """Take light of any power, as from another chip in front."""
+        self._field = field[:, None].copy()
+
+    def through(self, columns: range, light: Complexes) -> Complexes:
+        """Send light of shape (modes, batch), by lane, through some of the columns as they stand."""
+        self._refresh(columns.stop)
+        span = slice(self.mesh.layout.starts[columns.start], self.mesh.layout.starts[columns.stop])
+        return apply_nodes(self.mesh.layout.lanes[span], self._matrices[span], light)
+
     def propagate(self, fields: Complexes) -> Complexes:
-        """Send fields of shape (modes, batch) through the chip as it stands."""
-        self._refresh(self.mesh.depth)
+        """Send fields of shape (modes, batch) from the inputs to the outputs."""
         layout, heaters = self.mesh.layout, self._made.output_heaters
-        light = apply_nodes(layout.lanes, self._matrices, fields) * self._made.to_outputs[:, None]
+        light = self.through(range(layout.depth), fields) * self._made.to_outputs[:, None]
         return np.asarray(light[layout.output_lanes] * np.exp(1j * (heaters.offset + heaters.heat(self._output_drives)))[:, None])
 
     def matrix(self) -> Complexes:
@@ -118,11 +129,6 @@ class SimulatedChip:
             offsets[heater_index(self.mesh, heater, "drift")] += radians
         self._stale.update(range(self.mesh.depth))
 
-    @property
-    def drives(self) -> Floats:
-        """(nodes, 2): what the heater drivers hold."""
-        return self._drives.copy()
-
     def save(self, path: PathLike) -> None:
         """Store the chip with its hidden errors and its drives, for `load_chip`."""
         self._drift_with_time()
@@ -132,6 +138,7 @@ class SimulatedChip:
             "drives": self._drives.tolist(),
             "output_drives": self._output_drives.tolist(),
             "hidden": _to_json(self._made),
+            "last_run": self.last_run.to_json() if self.last_run else None,
             "next_seed": int(self._rng.integers(2**31)),
         }
         save_document(path, "chip", _VERSION, body)
@@ -192,6 +199,7 @@ def load_chip(path: PathLike) -> SimulatedChip:
         _fill(chip._made, stored["hidden"])
         chip._drives[:] = np.reshape(stored["drives"], chip._drives.shape)
         chip._output_drives[:] = stored["output_drives"]
+        chip.last_run = drives_from_json(stored["last_run"], str(path)) if stored["last_run"] else None
         return chip
 
 

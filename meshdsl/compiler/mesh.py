@@ -206,3 +206,11 @@ class Mesh:
 def check_mesh(mesh: object) -> None:
     if not isinstance(mesh, Mesh):
         raise MeshError(f"expected a Mesh, not {type(mesh).__name__}; get one from meshdsl.load")
+
+
+def check_same_mesh(made_for: Mesh, mesh: Mesh, thing: str) -> None:
+    """Refuse a stored `thing` that belongs to other wiring. Names and cells may differ."""
+    ours, theirs = made_for.layout, mesh.layout
+    if not all(np.array_equal(getattr(ours, key), getattr(theirs, key)) for key in ("lanes", "starts", "output_lanes")):
+        other = "another mesh of that name" if made_for.title == mesh.title else mesh.title
+        raise MeshError(f"this {thing} is for {made_for.title}, not for {other}; use one that matches")

@@ -1,9 +1,12 @@
 """All that the controller may know of a chip."""
 
 import inspect
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
 
 from meshdsl.arrays import Complexes, Floats
+
+Progress: TypeAlias = Callable[[int, int], None]  # steps done, steps in all
 
 
 class Backend(Protocol):

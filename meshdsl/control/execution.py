@@ -1,59 +1,86 @@
 """Run a plan on a backend."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from meshdsl.arrays import Complexes, Floats, frozen
-from meshdsl.control.backend import Backend, offers
+from meshdsl.arrays import Floats, frozen
+from meshdsl.compiler.mesh import check_same_mesh
+from meshdsl.control.backend import Backend, Progress, offers
+from meshdsl.control.calibration import Calibration, Guide
+from meshdsl.control.drives import Drives
 from meshdsl.control.judge import Judge
 from meshdsl.control.link import Link
-from meshdsl.control.nullify import Nulling, nullify
-from meshdsl.control.outcome import Fault, Result
+from meshdsl.control.nullify import Guess, Nulling, nullify
+from meshdsl.control.outcome import Fault
 from meshdsl.control.output_phases import set_output_phases
 from meshdsl.control.plan import Plan, Step, check_plan
 from meshdsl.control.probes import check_probes
+from meshdsl.control.result import Result
 from meshdsl.errors import MeshError
 from meshdsl.optics.node import inverse_nodes, node_matrices
-
-Progress = Callable[[int, int], None]  # steps done, steps in all
 
 TOLERANCE = 0.05
 
 
-def execute(plan: Plan, backend: Backend, *, tolerance: float = TOLERANCE, progress: Progress | None = None) -> Result:
+def execute(
+    plan: Plan,
+    backend: Backend,
+    *,
+    start: Calibration | Drives | None = None,
+    from_column: int = 0,
+    tolerance: float = TOLERANCE,
+    progress: Progress | None = None,
+) -> Result:
     """Program a chip from its tap powers alone.
 
-    The run fails if a node is faulty, or if the taps put the matrix error above `tolerance`.
+    `start` gives the feedback a first guess. With earlier drives, `from_column` leaves the columns
+    before it at those. The run fails if a node is faulty, or if the taps put the error above `tolerance`.
     """
     check_plan(plan)
-    run = Run(plan, backend, tolerance)
-    # With every heater already at half power, later columns change the heat on earlier ones least.
-    run.link.drive_all(np.full((plan.mesh.node_count, 2), 0.5))
-    for done, step in enumerate(plan.steps, 1):
-        run.tune(step)
+    _check_options(plan, start, from_column, tolerance)
+    run, layout = _Run(plan, backend, tolerance, from_column), plan.mesh.layout
+    link, guide = run.link, None
+    if isinstance(start, Calibration):
+        start.check_fits(plan.mesh, link.span)
+        guide = Guide(start, plan.settings)
+    # With every heater already near its final power, later columns change the heat on earlier ones least.
+    link.drive_all(start.heaters if isinstance(start, Drives) else np.full((layout.node_count, 2), 0.5))
+    steps = [step for step in plan.steps if step.column >= from_column]
+    for done, step in enumerate(steps, 1):
+        span = layout.span(step.column)
+        run.tune(step, guide.drives(step.column) if guide else link.drives[span].copy() if start else None)
+        if guide:
+            guide.advance(step.column, link.drives[span])
         if progress:
-            progress(done, len(plan.steps))
-    return run.finish()
+            progress(done, len(steps))
+    return run.finish(len(steps), start.residuals[: layout.starts[from_column]] if isinstance(start, Drives) else np.empty(0))
 
 
-class Run:
-    """One pass through a plan."""
+def _check_options(plan: Plan, start: object, from_column: int, tolerance: float) -> None:
+    if not (isinstance(tolerance, int | float) and tolerance > 0):
+        raise MeshError(f"the tolerance must be a number above 0, not {tolerance!r}")
+    if start is not None and not isinstance(start, Calibration | Drives):
+        raise MeshError(f"start must be a calibration or a result's drives, not {type(start).__name__}")
+    if start is not None and plan.protocol != "parallel":
+        raise MeshError(f"a warm start needs a parallel plan, not a {plan.protocol} one; make the plan again")
+    if isinstance(start, Drives):
+        check_same_mesh(start.mesh, plan.mesh, "set of drives")
+    if from_column and not (isinstance(start, Drives) and from_column in range(plan.mesh.depth + 1)):
+        raise MeshError(f"from_column must be from 0 to {plan.mesh.depth}, and needs the earlier drives as start")
 
-    def __init__(self, plan: Plan, backend: Backend, tolerance: float) -> None:
-        if not (isinstance(tolerance, int | float) and tolerance > 0):
-            raise MeshError(f"the tolerance must be a number above 0, not {tolerance!r}")
+
+class _Run:
+    def __init__(self, plan: Plan, backend: Backend, tolerance: float, from_column: int) -> None:
         layout = plan.mesh.layout
         self.plan, self.link, self.judge = plan, Link(backend, layout), Judge(plan, tolerance)
         self.inverses = inverse_nodes(node_matrices(plan.settings.theta, plan.settings.phi), plan.transmission)
-        self.checks: Complexes = check_probes(layout, self.inverses)
-        self.steps_run = 0
-        self._found: list[dict[int, Nulling]] = [{} for _ in range(layout.depth)]
-        self._untuned = layout.sizes.copy()
-        self._judged = 0
+        self.checks = check_probes(layout, self.inverses)
+        self.found: list[dict[int, Nulling]] = [{} for _ in range(layout.depth)]
+        self.untuned = layout.sizes.copy()
+        self.next_to_judge = from_column
+        self.noise = 0.0  # in fringes, as the last step found it
 
-    def tune(self, step: Step, start: Floats | None = None) -> None:
-        """Null a step's nodes, starting near the drives `start` if they are given."""
+    def tune(self, step: Step, start: Floats | None) -> None:
+        """Null a step's nodes, and judge each column once it and all before it are tuned."""
         link = self.link
         drives = link.drives[link.layout.span(step.column)].copy()
 
@@ -62,39 +89,41 @@ class Run:
             link.drive(step.column, drives)
             return link.read(step.column, step.inputs)[:, step.indices]
 
-        self.steps_run += 1
-        self.record(step, nullify(measure, len(step.indices), link.span, None if start is None else start * link.span))
+        lever = np.abs(np.sin(step.theta)) if self.plan.mesh.cell.phi_is_outside else np.ones(len(step.theta))
+        guess = None if start is None else Guess(start * link.span, lever, self.noise)
+        found = nullify(measure, len(step.indices), link.span, guess)
+        self.noise = float(np.median(np.minimum(found.noise / found.fringe, 1)))
+        self.found[step.column][int(step.indices[0])] = found
+        self.untuned[step.column] -= len(step.indices)
+        while self.next_to_judge < len(self.untuned) and not self.untuned[self.next_to_judge]:
+            self._judge_column(self.next_to_judge)
+            self.next_to_judge += 1
 
-    def record(self, step: Step, found: Nulling) -> None:
-        """Note a step's outcome, and judge each column once it and all before it are tuned."""
-        self._found[step.column][int(step.indices[0])] = found
-        self._untuned[step.column] -= len(step.indices)
-        while self._judged < len(self._untuned) and not self._untuned[self._judged]:
-            column = self._judged
-            parts = [part for _, part in sorted(self._found[column].items())]
-            whole = Nulling._make(np.concatenate(field) for field in zip(*parts, strict=True))
-            check = self.link.read(column, self.checks[column : column + 1])[0]
-            lit = np.any(np.maximum(whole.power, check) > 1e-10 * whole.fringe)
-            self.judge.column(column, whole, check, self.link.read_dark(column) if lit else None)
-            self._judged += 1
+    def _judge_column(self, column: int) -> None:
+        parts = [part for _, part in sorted(self.found[column].items())]
+        whole = Nulling._make(np.concatenate(field) for field in zip(*parts, strict=True))
+        check = self.link.read(column, self.checks[column : column + 1])[0]
+        has_floor = np.any(np.abs(whole.power) > self.judge.margin(whole) * whole.fringe)
+        self.judge.column(column, whole, check, self.link.read_dark(column) if has_floor else None)
 
-    def finish(self) -> Result:
-        link, judge, output_drives = self.link, self.judge, None
+    def finish(self, steps: int, earlier_residuals: Floats) -> Result:
+        link, judge, mesh, output_drives = self.link, self.judge, self.plan.mesh, None
         if offers(link.backend, "read_fields", "set_output_drive") and not judge.faults:
             output_drives, errors = set_output_phases(link, self.plan, self.inverses)
             if np.sqrt(np.mean(errors**2)) > judge.tolerance:
                 worst = int(np.abs(errors).argmax())
                 reason = f"its phase stays {errors[worst]:+.2f} rad off: check that output's heater"
-                judge.faults.append(Fault(self.plan.mesh.depth, worst, f"out[{worst}]", reason))
+                judge.faults.append(Fault(mesh.depth, worst, f"out[{worst}]", reason))
+        residuals = np.array([node.residual for node in judge.outcomes])
+        residuals[: len(earlier_residuals)] = earlier_residuals
         return Result(
             faults=tuple(judge.faults),
-            steps=self.steps_run,
+            steps=steps,
             readings=link.readings,
             changes=link.changes,
             error_estimate=float(judge.error_by_column.max(initial=0)),
             output_phases_set=output_drives is not None and not judge.faults,
             nodes=tuple(judge.outcomes),
             error_by_column=frozen(judge.error_by_column),
-            drives=frozen(link.drives.copy()),
-            output_drives=output_drives,
+            drives=Drives(mesh, frozen(link.drives.copy()), frozen(residuals), output_drives),
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from meshdsl.arrays import Floats
 from meshdsl.control.nullify import Nulling
-from meshdsl.control.outcome import Fault, NodeOutcome
+from meshdsl.control.outcome import Fault, NodeOutcome, Status
 from meshdsl.control.plan import Plan
 
 _SIGNIFICANT = 5  # standard deviations of the noise
@@ -22,8 +22,11 @@ class Judge:
         self.error_by_column = np.zeros(mesh.depth)
         self._lane_error = np.zeros(mesh.modes)  # the power in a lane that should be in others
         self._spoilt_by: dict[int, str] = {}  # lane -> the faulty node upstream
-        # Behind a coupler, phi loses its effect at splits that the plan cannot foresee.
-        self._phi_is_outside = not mesh.cell.split_at_phi()[0].coupler_count
+
+    def margin(self, found: Nulling) -> Floats:
+        """The residual that noise could explain, in the null's reading and the dark one."""
+        probes = min(self.plan.probes, len(found.noise))
+        return np.asarray(1.5 * _SIGNIFICANT * np.sqrt(probes) * found.noise / found.fringe + _NEGLIGIBLE)
 
     def column(self, column: int, found: Nulling, check: Floats, dark: Floats | None) -> None:
         """Take in a finished column, with its taps under the check probe and with no light."""
@@ -39,8 +42,7 @@ class Judge:
         leak = np.clip((check - floor) * dilution, -found.fringe, found.fringe) / found.fringe
         stray = max(0.0, float(np.median(leak - residual)))
 
-        for index, node in enumerate(mesh.columns[column].nodes):
-            margin = _SIGNIFICANT * 1.5 * noise[index] + _NEGLIGIBLE
+        for index, (node, margin) in enumerate(zip(mesh.columns[column].nodes, self.margin(found), strict=True)):
             left = max(0.0, float(residual[index]))
             reason = self._fault(found, index, left if left > margin else 0.0, node.number, dark)
             top, bottom = lanes[index].tolist()
@@ -55,8 +57,8 @@ class Judge:
             # Leaks from upstream leave light at any tap. A node's own limit does so only near bar or cross.
             at_limit = found.pinned[index] or found.lever[index] < 0.15 + 2 * np.sqrt(left)
             limited = at_limit and left > margin + 4 * stray + 9 * found.uncertainty[index] ** 2
-            status = "faulty" if reason else "limited" if limited else "nulled"
-            self.outcomes[node.number] = NodeOutcome(status, left, reason)  # type: ignore[arg-type]
+            status: Status = "faulty" if reason else "limited" if limited else "nulled"
+            self.outcomes[node.number] = NodeOutcome(status, left, reason)
 
         # The check lights about half of the lanes, and noise hides errors below the nulls' uncertainty.
         seen = np.maximum(leak - 3 * dilution * noise, 0) * (mesh.modes - 1) / (mesh.modes - nodes)
@@ -80,9 +82,9 @@ class Judge:
                 return "its tap sees no light above the noise: check its detector and the waveguides before it"
             if max(by_theta, by_phi) <= max(2 * noise, 1e-9 * brightest):
                 return "its tap does not respond: its detector is stuck, or its theta heater is dead"
-            if by_theta < 0.3 * brightest:
+            if by_theta < 0.3 * brightest and not by_phi < 0.1 * by_theta - noise:
                 return "its theta heater has no effect: check that heater and its wiring"
-            split = abs(np.sin(self.plan.settings.theta[number])) if self._phi_is_outside else 0.0
+            split = abs(np.sin(self.plan.settings.theta[number])) if self.plan.mesh.cell.phi_is_outside else 0.0
             expected = max(split if split > 0.15 and residual else 0.0, np.sqrt(residual) * (residual > 0.02))
             if by_phi < 0.25 * expected * by_theta:
                 return "its phi heater has no effect: check that heater and its wiring"

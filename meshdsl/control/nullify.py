@@ -42,10 +42,19 @@ class Nulling(NamedTuple):
     pinned: Flags  # the null lies past the end of a heater's range
 
 
-def nullify(measure: Measure, nodes: int, span: float, start: Floats | None = None) -> Nulling:
+class Guess(NamedTuple):
+    """Phases near the null, with the levers and the noise (in fringes) to expect there."""
+
+    phases: Floats
+    lever: Floats
+    noise: float
+
+
+def nullify(measure: Measure, nodes: int, span: float, start: Guess | None = None) -> Nulling:
     """Search the whole range or, given `start`, first try near those phases."""
     if start is not None:
-        search = _Search(measure, span, start, warm=True)
+        search = _Search(measure, span, start.phases, warm=True)
+        search.widths = np.maximum(search.widths, _noise_widths(np.full(nodes, start.noise), start.lever))
         if search.settle():
             return search.result()
     search = _Search(measure, span, np.full((nodes, 2), span / 2), warm=False)
@@ -173,12 +182,7 @@ class _Search:
         moved = np.abs(move)
         wanted = 0.02 * self.widths + 0.02 * moved + 0.1 * moved**2 + surprise[:, None] / 2
         wanted = np.where(moved > 2.9 * self.widths, np.maximum(wanted, moved / 3), wanted)
-        # Noise and curvature spoil a grid equally at the cube root, and the fringe must show.
-        narrowest = np.clip(np.maximum(np.cbrt(noise / _CURVATURE), 10 * np.sqrt(noise)), _NARROWEST, 1.5)
-        # A weak phi needs a wider grid, but no wider than it must be: its heat leaks into theta.
-        weak_phi = np.maximum(narrowest / np.cbrt(self.lever), 7 * np.sqrt(noise) / self.lever)
-        weak_phi = np.minimum(weak_phi, np.minimum(1.2, 20 * narrowest))
-        self.widths = np.maximum(np.minimum(wanted, _MEDIUM), np.stack([narrowest, weak_phi], axis=1))
+        self.widths = np.maximum(np.minimum(wanted, _MEDIUM), _noise_widths(noise, self.lever))
 
     def _restart(self, again: Flags, phases: Floats) -> Floats:
         """Send nodes that ran out of range towards their other null."""
@@ -223,6 +227,14 @@ class _Search:
         within_one_step = grid.fringe < 0.1 * self.fringe
         level = _median(np.where(within_one_step, theta_width**2, excess)[alive]) * self.fringe
         self.noise = np.where(level > 2 * self.noise, level, self.noise)
+
+
+def _noise_widths(noise: Floats, lever: Floats) -> Floats:
+    """The narrowest useful grid: noise and curvature spoil one equally at the cube root, and the fringe must show."""
+    theta = np.clip(np.maximum(np.cbrt(noise / _CURVATURE), 10 * np.sqrt(noise)), _NARROWEST, 1.5)
+    # A weak phi needs a wider grid, but no wider than it must be: its heat leaks into theta.
+    phi = np.maximum(theta / np.cbrt(lever + _TINY), 7 * np.sqrt(noise) / (lever + _TINY))
+    return np.stack([theta, np.minimum(phi, np.minimum(1.2, 20 * theta))], axis=1)
 
 
 def _rms(values: Floats) -> float:

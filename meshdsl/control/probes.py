@@ -24,15 +24,17 @@ def probe_counts(layout: Layout, probes: int) -> Indices:
     return np.minimum(layout.sizes, probes)
 
 
+def probe_pattern(nodes: int, probes: int) -> Complexes:
+    """(nodes, probes): probe k of K lights node m with phase e^{2πi·mk/K}."""
+    return np.asarray(np.exp(2j * np.pi * (np.outer(np.arange(nodes), np.arange(probes)) % probes) / probes))
+
+
 def column_probes(layout: Layout, inverses: Complexes, probes: int) -> Complexes:
-    """Every column's probes, in rows. Probe k of K lights node m's top output with phase e^{2πi·mk/K}."""
+    """Every column's probes, in rows. They light its nodes' top outputs."""
     counts = probe_counts(layout, probes)
     first = np.concatenate([[0], np.cumsum(counts)])
     wanted = np.zeros((layout.modes, first[-1]), dtype=np.complex128)
-    patterns = {
-        size: np.exp(2j * np.pi * (np.outer(np.arange(size), np.arange(count)) % count) / count)
-        for size, count in set(zip(layout.sizes.tolist(), counts.tolist(), strict=True))
-    }
+    patterns = {size: probe_pattern(size, min(size, probes)) for size in set(layout.sizes.tolist())}
     for column in range(layout.depth):
         tops = layout.lanes[layout.span(column), 0]
         wanted[tops, first[column] : first[column + 1]] = patterns[len(tops)]

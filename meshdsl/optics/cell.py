@@ -95,6 +95,11 @@ class Cell:
         count = sum(len(section.parts) for section in fixed)
         return replace(self, parts=self.parts[:count]), replace(self, parts=self.parts[count:])
 
+    @cached_property
+    def phi_is_outside(self) -> bool:
+        """Whether no coupler comes before phi. Then phi loses its effect in bar and cross, and only there."""
+        return not self.split_at_phi()[0].coupler_count
+
     def driven(self, phases: Floats, coupler_errors: Floats | None = None) -> Complexes:
         """The matrices for heater phases of shape (..., 2), each of which runs through one fringe in 2π."""
         return self.matrices(phases[..., 0] / self.rates[0], phases[..., 1] / self.rates[1], coupler_errors)

@@ -1,0 +1,59 @@
+"""Drives: the state in which a run left a chip."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meshdsl.arrays import Floats
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
+from meshdsl.control.backend import Backend, offers
+from meshdsl.control.link import Link
+from meshdsl.documents import Document, open_document, save_document
+from meshdsl.files import PathLike
+
+_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drives:
+    """`heaters` is (nodes, 2). `residuals` is what each tap showed then, which diagnosis compares with."""
+
+    mesh: Mesh
+    heaters: Floats
+    residuals: Floats
+    outputs: Floats | None = None
+
+    def apply(self, backend: Backend) -> None:
+        Link(backend, self.mesh.layout).drive_all(self.heaters)
+        if self.outputs is not None and offers(backend, "set_output_drive"):
+            backend.set_output_drive(self.outputs.copy())  # type: ignore[attr-defined]
+
+    def to_json(self) -> Document:
+        return {
+            "mesh": mesh_to_json(self.mesh),
+            "heaters": self.heaters.tolist(),
+            "residuals": self.residuals.tolist(),
+            "outputs": None if self.outputs is None else self.outputs.tolist(),
+        }
+
+    def save(self, path: PathLike) -> None:
+        save_document(path, "drives", _VERSION, self.to_json())
+
+    def __repr__(self) -> str:
+        return f"<Drives for {self.mesh.title}>"
+
+
+def drives_from_json(stored: Document, label: str) -> Drives:
+    mesh = mesh_from_json(stored["mesh"], label)
+    heaters = np.array(stored["heaters"], dtype=float).reshape(mesh.node_count, 2)
+    if not np.all((heaters >= 0) & (heaters <= 1)):
+        raise ValueError("a drive lies outside 0 to 1")
+    outputs = None if stored["outputs"] is None else np.array(stored["outputs"], dtype=float).reshape(mesh.modes)
+    return Drives(mesh, heaters, np.array(stored["residuals"], dtype=float).reshape(mesh.node_count), outputs)
+
+
+def load_drives(path: PathLike) -> Drives:
+    """Read a file written by `Drives.save`."""
+    with open_document(path, "drives", _VERSION) as stored:
+        return drives_from_json(stored, str(path))

@@ -1,0 +1,33 @@
+"""The result of running a plan."""
+
+from dataclasses import dataclass, field
+
+from meshdsl.arrays import Floats
+from meshdsl.control.drives import Drives
+from meshdsl.control.outcome import Fault, NodeOutcome
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`faults` holds causes, first to last, and not the nodes that they disturb downstream.
+
+    `error_estimate` is E as the taps suggest it; `error_by_column` follows it through the mesh.
+    """
+
+    faults: tuple[Fault, ...]
+    steps: int
+    readings: int
+    changes: int
+    error_estimate: float
+    output_phases_set: bool
+    nodes: tuple[NodeOutcome, ...] = field(repr=False)
+    error_by_column: Floats = field(repr=False)
+    drives: Drives = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        return not self.faults
+
+    def lab_seconds(self, settle: float = 0.05, read: float = 0.01) -> float:
+        """The run's time on a bench that waits `settle` s after each change and takes `read` s a reading."""
+        return settle * self.changes + read * self.readings

@@ -1,0 +1,1 @@
+"""Optical neural networks: meshes with electro-optic activations between them."""

@@ -1,0 +1,107 @@
+"""A Network: its layers, its activation, and its file."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from meshdsl.arrays import Complexes, Floats, Indices
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
+from meshdsl.documents import Document, open_document, save_document
+from meshdsl.errors import MeshError
+from meshdsl.files import PathLike
+from meshdsl.onn.data import Samples, encode
+from meshdsl.optics.settings import Settings, check_settings
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Activation:
+    """Williamson et al.'s f(z) = i·√(1 − tap)·e^{−ix}·cos(x)·z, with x = (gain·|z|² + bias) / 2."""
+
+    gain: float
+    bias: float = np.pi
+    tap: float = 0.1
+
+    def __call__(self, light: Complexes) -> Complexes:
+        return self.factors(light)[0] * light
+
+    def factors(self, light: Complexes) -> tuple[Complexes, Complexes]:
+        """f(z) / z, and its derivative by |z|²."""
+        angle = self.gain * (light.real**2 + light.imag**2) + self.bias
+        turn = 0.5j * np.sqrt(1 - self.tap) * (np.cos(angle) - 1j * np.sin(angle))  # e^{−ix}·cos x = (1 + e^{−2ix}) / 2
+        return 0.5j * np.sqrt(1 - self.tap) + turn, -1j * self.gain * turn
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Layers of one mesh, each followed by the activation. The brightest of the first `classes` outputs wins."""
+
+    mesh: Mesh
+    layers: tuple[Settings, ...]
+    activation: Activation
+    classes: int
+    sample_shape: tuple[int, ...]
+
+    def light_for(self, inputs: ArrayLike) -> Complexes:
+        samples = np.asarray(inputs)
+        if samples.shape[1:] != self.sample_shape or samples.dtype.kind not in "biufc":
+            raise MeshError(
+                f"this network takes samples of shape {self.sample_shape}, one after another, and not "
+                f"{samples.shape[1:]}; use the data that it was trained for"
+            )
+        return encode(samples, self.mesh.modes)
+
+    def classify(self, light: Complexes) -> Indices:
+        for settings in self.layers:
+            light = self.activation(self.mesh.matrix(settings) @ light)
+        return self.winners(light)
+
+    def winners(self, outputs: Complexes) -> Indices:
+        return np.asarray(np.abs(outputs[: self.classes]).argmax(axis=0))
+
+    def predict(self, inputs: ArrayLike) -> Indices:
+        """The class of each image or row of features."""
+        return self.classify(self.light_for(inputs))
+
+    def check_labels(self, samples: Samples) -> None:
+        if samples.labels.max() >= self.classes:
+            raise MeshError(f"the data has the label {samples.labels.max()}, but this network knows {self.classes} classes; use the data that it was trained for")
+
+    def with_phase_error(self, sigma: float, rng: np.random.Generator) -> "Network":
+        def shaken(phases: Floats) -> Floats:
+            return phases + sigma * rng.standard_normal(len(phases))
+
+        return replace(self, layers=tuple(Settings(shaken(s.theta), shaken(s.phi), s.gamma) for s in self.layers))
+
+    def to_json(self) -> Document:
+        return {
+            "mesh": mesh_to_json(self.mesh),
+            "activation": asdict(self.activation),
+            "classes": self.classes,
+            "sample_shape": self.sample_shape,
+            "layers": [{"theta": s.theta.tolist(), "phi": s.phi.tolist(), "gamma": s.gamma.tolist()} for s in self.layers],
+        }
+
+    def save(self, path: PathLike) -> None:
+        save_document(path, "model", VERSION, self.to_json())
+
+    def __repr__(self) -> str:
+        return f"<Network of {len(self.layers)} x {self.mesh.title}, {self.classes} classes>"
+
+
+def network_from_json(stored: dict[str, Any], label: str) -> Network:
+    mesh = mesh_from_json(stored["mesh"], label)
+    layers = tuple(Settings(**layer) for layer in stored["layers"])
+    for settings in layers:
+        check_settings(mesh.layout, settings)
+    return Network(mesh, layers, Activation(**stored["activation"]), stored["classes"], tuple(stored["sample_shape"]))
+
+
+def load_network(path: PathLike) -> Network:
+    """Read a file written by `Network.save`, or the best network so far from a checkpoint."""
+    with open_document(path, "model", VERSION) as stored:
+        return network_from_json(stored, str(path))
