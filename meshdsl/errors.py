@@ -8,6 +8,14 @@ class MeshError(Exception):
     """Something is wrong with a design, a target, a file or a chip. The message says how to mend it."""
 
 
+class InstrumentError(MeshError):
+    """An instrument failed. Unless `retry` is false, it is opened again and the step is repeated."""
+
+    def __init__(self, message: str, *, retry: bool = True) -> None:
+        super().__init__(message)
+        self.retry = retry
+
+
 class MeshWarning(UserWarning):
     """The work goes on, but the result may not be what was meant."""
 

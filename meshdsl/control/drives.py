@@ -17,12 +17,12 @@ _VERSION = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Drives:
-    """`heaters` is (nodes, 2). `residuals` is what each tap showed then, which diagnosis compares with."""
+    """`heaters` is (nodes, 2). `directions` is a diagnosis made at the time, for later ones to compare with."""
 
     mesh: Mesh
     heaters: Floats
-    residuals: Floats
     outputs: Floats | None = None
+    directions: Floats | None = None
 
     def apply(self, backend: Backend) -> None:
         Link(backend, self.mesh.layout).drive_all(self.heaters)
@@ -33,7 +33,7 @@ class Drives:
         return {
             "mesh": mesh_to_json(self.mesh),
             "heaters": self.heaters.tolist(),
-            "residuals": self.residuals.tolist(),
+            "directions": None if self.directions is None else self.directions.tolist(),
             "outputs": None if self.outputs is None else self.outputs.tolist(),
         }
 
@@ -49,8 +49,11 @@ def drives_from_json(stored: Document, label: str) -> Drives:
     heaters = np.array(stored["heaters"], dtype=float).reshape(mesh.node_count, 2)
     if not np.all((heaters >= 0) & (heaters <= 1)):
         raise ValueError("a drive lies outside 0 to 1")
-    outputs = None if stored["outputs"] is None else np.array(stored["outputs"], dtype=float).reshape(mesh.modes)
-    return Drives(mesh, heaters, np.array(stored["residuals"], dtype=float).reshape(mesh.node_count), outputs)
+    outputs, directions = (
+        None if stored[key] is None else np.array(stored[key], dtype=float).reshape(shape)
+        for key, shape in (("outputs", (mesh.modes,)), ("directions", (mesh.node_count, 3)))
+    )
+    return Drives(mesh, heaters, outputs, directions)
 
 
 def load_drives(path: PathLike) -> Drives:

@@ -52,7 +52,7 @@ def execute(
             guide.advance(step.column, link.drives[span])
         if progress:
             progress(done, len(steps))
-    return run.finish(len(steps), start.residuals[: layout.starts[from_column]] if isinstance(start, Drives) else np.empty(0))
+    return run.finish(len(steps))
 
 
 def _check_options(plan: Plan, start: object, from_column: int, tolerance: float) -> None:
@@ -106,7 +106,7 @@ class _Run:
         has_floor = np.any(np.abs(whole.power) > self.judge.margin(whole) * whole.fringe)
         self.judge.column(column, whole, check, self.link.read_dark(column) if has_floor else None)
 
-    def finish(self, steps: int, earlier_residuals: Floats) -> Result:
+    def finish(self, steps: int) -> Result:
         link, judge, mesh, output_drives = self.link, self.judge, self.plan.mesh, None
         if offers(link.backend, "read_fields", "set_output_drive") and not judge.faults:
             output_drives, errors = set_output_phases(link, self.plan, self.inverses)
@@ -114,8 +114,6 @@ class _Run:
                 worst = int(np.abs(errors).argmax())
                 reason = f"its phase stays {errors[worst]:+.2f} rad off: check that output's heater"
                 judge.faults.append(Fault(mesh.depth, worst, f"out[{worst}]", reason))
-        residuals = np.array([node.residual for node in judge.outcomes])
-        residuals[: len(earlier_residuals)] = earlier_residuals
         return Result(
             faults=tuple(judge.faults),
             steps=steps,
@@ -125,5 +123,5 @@ class _Run:
             output_phases_set=output_drives is not None and not judge.faults,
             nodes=tuple(judge.outcomes),
             error_by_column=frozen(judge.error_by_column),
-            drives=Drives(mesh, frozen(link.drives.copy()), frozen(residuals), output_drives),
+            drives=Drives(mesh, frozen(link.drives.copy()), output_drives),
         )

@@ -48,7 +48,6 @@ class GeneratedInput:
     def __init__(self, mesh: Mesh, chip: Tunable, chain: Tunable, *, cell: str = "mzi", node_db: float = 0.0) -> None:
         self.phase_span = chip.phase_span
         self.curves: Floats | None = None  # (modes, 2, 4): a cubic for each heater of the chain
-        self.readings = 0  # spent on calibrating
         self._mesh, self._chip, self._chain, self._cell = mesh, chip, chain, library_cell(cell)
         self._boost = 10 ** (node_db * np.arange(mesh.modes) / 20)  # later inputs pass more nodes
         self._held = np.full((mesh.modes, 2), np.nan)
@@ -87,7 +86,7 @@ class GeneratedInput:
             self._chain.set_drive(node, drives[node : node + 1].copy())
         self._held = drives.copy()
 
-    def calibrate(self, points: int = POINTS, progress: Progress | None = None) -> None:
+    def calibrate(self, points: int = POINTS, progress: Progress | None = None) -> Floats:
         """Find each theta curve from the chain's own taps, and each phi curve from the mesh's."""
         modes, sweep = self._mesh.modes, np.linspace(0, 1, points)
         curves, drives = np.zeros((modes, 2, 4)), np.full((modes, 2), 0.5)
@@ -106,7 +105,10 @@ class GeneratedInput:
                 curves[node, 1] = self._phi_curve(even, node, column, sweep)
             if progress:
                 progress(modes + node + 1, 2 * modes)
+        # Put each phi's zero at mid-range, so that calibrating again keeps the same phase reference.
+        curves[:, 1, 0] -= phase_at(curve_table(curves[:, 1], "cubic"), np.full(modes, 0.5))
         self.curves = curves
+        return curves
 
     def _sweep(self, drives: Floats, node: int, heater: int, sweep: Floats, taps: Tunable, column: int) -> Fringes:
         """Return the fit at whichever tap of this column shows the clearest fringe."""
@@ -114,7 +116,6 @@ class GeneratedInput:
         for drives[node, heater] in sweep:
             self._drive_chain(drives)
             powers.append(taps.read_taps(column))
-        self.readings += len(sweep)
         found = fit_fringes(sweep, np.transpose(powers))
         best = int(np.argmax(_clarity(found)))
         return Fringes._make(part[best : best + 1] for part in found)

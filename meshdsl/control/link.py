@@ -30,7 +30,7 @@ class Link:
         self.readings = 0
         self.changes = 0  # readings that had to wait for a new drive or input to settle
         self._input: Complexes | None = None
-        self._changed = self._blocked = False
+        self._changed = False
 
     def drive(self, column: int, drives: Floats) -> None:
         drives, held = np.clip(drives, 0.0, 1.0), self.drives[self.layout.span(column)]
@@ -46,7 +46,7 @@ class Link:
     def launch(self, field: Complexes) -> None:
         if self._input is None or not np.array_equal(field, self._input):
             self.backend.set_input(field.copy())
-            self._input, self._changed, self._blocked = field, True, False
+            self._input, self._changed = field, True
 
     def read(self, column: int, inputs: Complexes) -> Floats:
         """(probes, nodes): the taps of a column under each input in turn."""
@@ -63,9 +63,8 @@ class Link:
         """The taps with no light, if the backend can block it."""
         if not offers(self.backend, "block_light"):
             return None
-        if not self._blocked:
-            cast(Shutter, self.backend).block_light()
-            self._input, self._changed, self._blocked = None, True, True
+        cast(Shutter, self.backend).block_light()
+        self._input, self._changed = None, True
         return self._read_taps(column)
 
     def count_reading(self, *, changed: bool = False) -> None:

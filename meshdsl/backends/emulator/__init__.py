@@ -1,0 +1,1 @@
+"""A simulated chip behind the wire protocols of real instruments."""

@@ -1,0 +1,165 @@
+"""Serve emulated instruments on the loopback interface or a pty, with faults on request."""
+
+import os
+import select
+import socket
+import sys
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from types import TracebackType
+from typing import Any, Self
+
+from meshdsl.backends.emulator import devices
+from meshdsl.backends.emulator.board import Board
+from meshdsl.backends.lab.bench_file import HeaterSpec
+from meshdsl.backends.lab.template import PLACEHOLDERS, assign_channels, bench_text
+from meshdsl.backends.setup_machine import SetupMachine
+from meshdsl.backends.simulated import SimulatedChip
+from meshdsl.errors import MeshError, suggest
+from meshdsl.seeds import generator
+
+FAULTS = ("late", "cut", "garbled", "error", "overrange", "disconnect")
+SOURCES = ("qontrol", "scpi")
+DETECTORS = ("keysight_34970a", "keysight_n774x")
+_LOOPBACK = "127.0.0.1"
+_POLL_SECONDS = 0.05
+
+
+class Emulator:
+    """`faults` gives each kind's chance for a command. `inject` makes one happen after so many commands."""
+
+    def __init__(
+        self,
+        chip: SimulatedChip,
+        *,
+        source: str = SOURCES[0],
+        detector: str = DETECTORS[0],
+        pty: bool = False,
+        faults: Mapping[str, float] | None = None,
+        timeout_seconds: float = 1.0,
+        seed: int = 0,
+    ) -> None:
+        self.faults = dict(faults or {})
+        for word, known in ((source, SOURCES), (detector, DETECTORS), *((fault, FAULTS) for fault in self.faults)):
+            if word not in known:
+                raise MeshError(f"the emulator has no '{word}'; {suggest(word, known)}")
+        if not all(0 <= chance <= 1 for chance in self.faults.values()):
+            raise MeshError("a fault's chance must be from 0 to 1, as in --fault late=0.001")
+        if pty and (sys.platform == "win32" or source != "qontrol"):
+            raise MeshError("a pty serves only the Qontrol emulator, and not on Windows; leave it out to use loopback")
+        self.machine, self.pins = SetupMachine(chip, seed), assign_channels(chip.mesh, detector)
+        headroom = max(1.0, chip.model.heater_range_pi / 3) ** 0.5
+        self._heater = PLACEHOLDERS | {key: round(PLACEHOLDERS[key] * headroom, 3) for key in ("max_volts", "max_milliamps")}
+        self.board = Board(self.machine, self.pins, HeaterSpec.model_validate(self._heater))
+        self.instruments: dict[str, dict[str, Any]] = {}
+        self.commands: dict[str, int] = {}
+        self._timeout, self._rng = timeout_seconds, generator(seed, "faults")
+        self._planned: dict[tuple[str, int], str] = {}
+        self._stopping, self._threads = threading.Event(), list[threading.Thread]()
+        self._drivers = {unit: source if unit == "heaters" else detector for unit, _ in self.pins.values()}
+        self._pty = pty
+
+    def __enter__(self) -> Self:
+        for name, driver in self._drivers.items():
+            kinds = {"scpi": devices.ScpiSource, "keysight_34970a": devices.Scanner, "keysight_n774x": devices.PowerMeter}
+            device: devices.Device = devices.QontrolChain(self.board) if driver == "qontrol" else kinds[driver](self.board, name)
+            self.commands[name] = 0
+            if driver == "qontrol" and self._pty:
+                address = self._serve_pty(name, device)
+            else:
+                port = self._serve_socket(name, device)
+                address = f"socket://{_LOOPBACK}:{port}" if driver == "qontrol" else f"TCPIP::{_LOOPBACK}::{port}::SOCKET"
+            self.instruments[name] = {"driver": driver, "address": address, "timeout_seconds": self._timeout}
+            if driver == "scpi":
+                self.instruments[name] |= {
+                    "channels": list(range(len(self.board.milliwatts))),
+                    "max_volts": 12.0,
+                    "max_milliamps": 24.0,
+                    "set_voltage": "SOUR{channel}:VOLT {value}",
+                    "set_current": "SOUR{channel}:CURR {value}",
+                }
+        return self
+
+    def __exit__(self, *_error: type[BaseException] | BaseException | TracebackType | None) -> None:
+        self._stopping.set()
+        for thread in self._threads:
+            thread.join()
+
+    def inject(self, fault: str, instrument: str, after: int = 0) -> None:
+        self._planned[instrument, self.commands[instrument] + after] = fault
+
+    def bench_text(self) -> str:
+        chip = self.machine.chip
+        return bench_text(
+            f"An emulated bench for {chip.mesh.title}. Its addresses hold while the emulator runs.",
+            self.pins,
+            self.instruments,
+            settle_seconds=0.0,
+            range_pi=max(2.0, chip.model.heater_range_pi),
+            heater=self._heater,
+            input_keys={"cell": self.machine.cell, "node_loss_db": chip.model.node_loss_db},
+        )
+
+    def _start(self, job: Callable[[], None]) -> None:
+        thread = threading.Thread(target=job, daemon=True)
+        thread.start()
+        self._threads.append(thread)
+
+    def _readable(self, stream: socket.socket | int) -> bool:
+        """Wait for data. False once the emulator stops."""
+        while not self._stopping.is_set():
+            if select.select([stream], [], [], _POLL_SECONDS)[0]:
+                return True
+        return False
+
+    def _serve_socket(self, name: str, device: devices.Device) -> int:
+        listener = socket.create_server((_LOOPBACK, 0))
+
+        def talk(client: socket.socket) -> None:
+            with client, suppress(OSError):
+                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._converse(name, device, lambda: client.recv(4096) if self._readable(client) else b"", client.sendall)
+
+        def accept() -> None:
+            with listener:
+                while self._readable(listener):
+                    self._start(partial(talk, listener.accept()[0]))
+
+        self._start(accept)
+        return int(listener.getsockname()[1])
+
+    def _serve_pty(self, name: str, device: devices.Device) -> str:
+        import tty  # not on Windows
+
+        ours, theirs = os.openpty()
+        tty.setraw(theirs)
+
+        def talk() -> None:
+            while not self._stopping.is_set():  # a pty cannot hang up, so a disconnect only loses its answer
+                self._converse(name, device, lambda: os.read(ours, 4096) if self._readable(ours) else b"", partial(os.write, ours))
+            os.close(ours)
+            os.close(theirs)
+
+        address = os.ttyname(theirs)
+        self._start(talk)
+        return address
+
+    def _converse(self, name: str, device: devices.Device, receive: Callable[[], bytes], send: Callable[[bytes], object]) -> None:
+        pending = b""
+        while data := receive():
+            *lines, pending = (pending[-4096:] + data).split(b"\n")
+            for line in filter(bytes.strip, lines):
+                with self.board.lock:
+                    fault = self._planned.pop((name, self.commands[name]), "") or self._chance_fault()
+                    self.commands[name] += 1
+                    if fault == "disconnect":
+                        return
+                    reply = device.answer(line.decode("ascii", errors="replace").strip(), fault)
+                if fault == "late":
+                    self._stopping.wait(1.5 * self._timeout)
+                send(reply[: len(reply) // 2] if fault == "cut" else b"\xff?" + reply[2:] if fault == "garbled" else reply)
+
+    def _chance_fault(self) -> str:
+        return next((fault for fault, chance in self.faults.items() if self._rng.random() < chance), "")

@@ -1,0 +1,1 @@
+"""A lab bench: its file, its instrument drivers, and the rules that keep it safe."""

@@ -1,0 +1,221 @@
+"""A bench file: which channel of which instrument is wired to each heater and tap."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import ConfigDict, Field
+
+from meshdsl.backends.lab.drivers import BUILT_IN, Drive
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.errors import MeshError, count, suggest
+from meshdsl.files import PathLike, as_path
+from meshdsl.formats.tables import read_table
+from meshdsl.formats.toml_files import Section, read_toml, validate
+
+VERSION = 1
+PARTS = ("theta", "phi", "tap")
+_LEAST_RANGE_PI = 2.0
+
+
+class HeaterSpec(Section):
+    drive: Drive = "voltage"
+    resistance_ohm: float = Field(gt=0, le=1e9)
+    p_pi_mw: float = Field(gt=0, le=1e6)
+    max_volts: float = Field(gt=0, le=1e4)
+    max_milliamps: float = Field(gt=0, le=1e5)
+    safe: float = Field(0.0, ge=0)  # V or mA, as it is driven
+
+    @property
+    def limit(self) -> float:
+        """The largest V or mA that keeps within both limits."""
+        if self.drive == "voltage":
+            return min(self.max_volts, self.max_milliamps * self.resistance_ohm / 1000)
+        return min(self.max_milliamps, 1000 * self.max_volts / self.resistance_ohm)
+
+    def milliwatts(self, value: float) -> float:
+        return 1000 * value**2 / self.resistance_ohm if self.drive == "voltage" else value**2 * self.resistance_ohm / 1000
+
+    def value_for(self, milliwatts: float) -> float:
+        return floored(min(math.sqrt(milliwatts / self.milliwatts(1)), self.limit))
+
+
+def floored(value: float) -> float:
+    """To the four decimals that instruments are sent, and never upwards."""
+    rounded = round(value, 4)
+    return rounded if rounded <= value else round(rounded - 1e-4, 4)
+
+
+class InstrumentSpec(Section):
+    """Further keys go to the driver."""
+
+    model_config = ConfigDict(extra="allow")
+    driver: str
+    address: str = Field(min_length=1, pattern=r"^[^\x00-\x1f]*$")
+
+
+class InputSpec(Section):
+    source: str = "generator"  # or the name of an instrument that has set_input
+    cell: Literal["mzi", "single_arm"] = "mzi"
+    node_loss_db: float = Field(0.0, ge=0, le=20)
+
+
+class _File(Section):
+    version: int = VERSION
+    settle_seconds: float = Field(ge=0, le=3600)
+    read_seconds: float = Field(0.01, ge=0, le=3600)
+    total_power_mw: float = Field(gt=0)
+    range_pi: float = Field(3.0, ge=_LEAST_RANGE_PI, le=20)
+    retries: int = Field(3, ge=0, le=20)
+    pins: str | None = None
+    heater: HeaterSpec
+    input: InputSpec = InputSpec()
+    instruments: dict[str, InstrumentSpec]
+    channels: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Pin:
+    """`heater` is None for a tap."""
+
+    name: str
+    instrument: str
+    channel: int
+    heater: HeaterSpec | None
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class BenchFile:
+    path: Path
+    settings: _File
+    pins: dict[str, Pin]
+
+    @property
+    def heaters(self) -> list[tuple[Pin, HeaterSpec]]:
+        return [(pin, pin.heater) for pin in self.pins.values() if pin.heater]
+
+    @property
+    def has_generator(self) -> bool:
+        return self.settings.input.source == "generator"
+
+    @property
+    def range_pi(self) -> float:
+        """Full drive, in multiples of P_π. All heaters share the range that the tightest limit allows."""
+        return min([self.settings.range_pi, *(spec.milliwatts(spec.limit) / spec.p_pi_mw for _, spec in self.heaters)])
+
+    def beside(self, suffix: str) -> Path:
+        return self.path.with_name(self.path.stem + suffix)
+
+
+def generator_nodes(modes: int) -> list[str]:
+    return [f"generator.c{k}.n0" for k in range(modes)]
+
+
+def pin_names(mesh: Mesh, *, generator: bool) -> list[str]:
+    nodes = [node.name for node in mesh.nodes] + (generator_nodes(mesh.modes) if generator else [])
+    return [f"{node}.{part}" for node in nodes for part in PARTS]
+
+
+def read_bench(path: PathLike, mesh: Mesh | None = None) -> BenchFile:
+    """Read and check a bench file, against a mesh if one is given. No instrument is touched."""
+    values, file = read_toml(path), as_path(path)
+    if isinstance(values.get("version"), int) and values["version"] > VERSION:
+        raise MeshError(f"{path} has bench format version {values['version']}, and this meshdsl reads up to version {VERSION}; upgrade meshdsl")
+    settings = validate(_File, values, str(path))
+    entries = [(name, entry, f"{path}: channels") for name, entry in _flattened(settings.channels)]
+    if settings.pins:
+        entries += _pin_map(file.parent / settings.pins.replace("\\", "/"))
+    pins: dict[str, Pin] = {}
+    problems = []
+    for name, entry, place in entries:
+        pin = _pin("".join(name.split()), entry, place, settings)
+        if pins.setdefault(pin.name, pin) is not pin:
+            problems.append(f"{place}: {pin.name} is mapped twice; keep one entry")
+    bench = BenchFile(file, settings, pins)
+    problems += _conflicts(bench) + (_coverage(bench, mesh) if mesh else []) + _power_problems(bench, mesh)
+    if problems:
+        raise MeshError("\nerror: ".join(problems[:12]) + (f"\n... and {len(problems) - 12} more errors" if len(problems) > 12 else ""))
+    return bench
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
+    """TOML reads c0.n0.theta without quotes as three nested tables."""
+    entries = []
+    for key, entry in table.items():
+        is_nested = isinstance(entry, dict) and key.rpartition(".")[2] not in PARTS
+        entries += _flattened(entry, f"{prefix}{key}.") if is_nested else [(prefix + key, entry)]
+    return entries
+
+
+def _pin_map(path: Path) -> list[tuple[str, Any, str]]:
+    entries = []
+    for row in read_table(path, ("name", "instrument", "channel")):
+        channel = row.number("channel")
+        entry: dict[str, Any] = {"instrument": row.text("instrument"), "channel": int(channel) if channel.is_integer() else channel}
+        for key in row.cells.keys() - {"name", "instrument", "channel", "note", "notes", "comment", ""}:
+            if row.text(key):  # a misspelt limit must not pass for a remark
+                entry[key] = row.number(key) if key in HeaterSpec.model_fields and key != "drive" else row.text(key)
+        entries.append((row.text("name"), entry, row.place))
+    return entries
+
+
+def _pin(name: str, entry: Any, place: str, settings: _File) -> Pin:
+    if name.rpartition(".")[2] not in PARTS:
+        raise MeshError(f"{place}: '{name}' must end in .theta, .phi or .tap")
+    own = dict(entry) if isinstance(entry, dict) else {}
+    instrument, channel = own.pop("instrument", None), own.pop("channel", None)
+    if not isinstance(instrument, str) or type(channel) is not int or channel < 0:
+        raise MeshError(f'{place}: {name} needs an instrument and a whole channel number, as in {{ instrument = "heaters", channel = 0 }}')
+    if instrument not in settings.instruments:
+        raise MeshError(f"{place}: {name} names the unknown instrument '{instrument}'; {suggest(instrument, settings.instruments)}")
+    if name.endswith(".tap") and own:
+        raise MeshError(f"{place}: {name} is a tap, which takes no '{next(iter(own))}'; remove it")
+    heater = None if name.endswith(".tap") else validate(HeaterSpec, settings.heater.model_dump() | own, f"{place}: {name}")
+    return Pin(name, instrument, channel, heater, place)
+
+
+def _conflicts(bench: BenchFile) -> list[str]:
+    problems, instruments = [], bench.settings.instruments
+    users: dict[tuple[str, int], Pin] = {}
+    for pin in bench.pins.values():
+        if (first := users.setdefault((pin.instrument, pin.channel), pin)) is not pin:
+            problems.append(f"{pin.place}: channel {pin.channel} of '{pin.instrument}' is used twice, by {first.name} and {pin.name}; give each its own")
+    owners: dict[str, str] = {}
+    for name, instrument in instruments.items():
+        if instrument.driver not in BUILT_IN and ":" not in instrument.driver:
+            problems.append(f"{bench.path}: there is no driver '{instrument.driver}'; {suggest(instrument.driver, BUILT_IN)}")
+        if (owner := owners.setdefault(instrument.address.upper(), name)) != name:
+            problems.append(f"{bench.path}: '{owner}' and '{name}' have the same address; list each instrument once")
+    if not bench.has_generator and bench.settings.input.source not in instruments:
+        source = bench.settings.input.source
+        problems.append(f"{bench.path}: input.source is '{source}'; {suggest(source, ['generator', *instruments])}")
+    return problems
+
+
+def _coverage(bench: BenchFile, mesh: Mesh) -> list[str]:
+    needed = dict.fromkeys(pin_names(mesh, generator=bench.has_generator))
+    strays = [pin for pin in bench.pins.values() if pin.name not in needed]
+    missing = [name for name in needed if name not in bench.pins]
+    problems = [f"{pin.place}: {mesh.title} has no {pin.name}; {suggest(pin.name, missing) if missing else 'check that the bench is for this mesh'}" for pin in strays[:3]]
+    if missing:
+        listed = ", ".join(missing[:6]) + (", ..." if len(missing) > 6 else "")
+        problems.append(f"{bench.path} leaves {count(len(missing), 'pin')} of {mesh.title} unmapped: {listed}; give each a channel")
+    return problems
+
+
+def _power_problems(bench: BenchFile, mesh: Mesh | None) -> list[str]:
+    problems, budget = [], bench.settings.total_power_mw
+    for pin, spec in bench.heaters:
+        if spec.safe > spec.limit:
+            problems.append(f"{pin.place}: the safe value of {pin.name} is past its limit; lower it")
+        if (reach := spec.milliwatts(spec.limit) / spec.p_pi_mw) < _LEAST_RANGE_PI:
+            problems.append(f"{pin.place}: the limits of {pin.name} allow only {reach:.2f} pi of phase, and it needs 2 (better 2.4); check p_pi_mw, or raise them")
+    full = sum(bench.range_pi * spec.p_pi_mw for _, spec in bench.heaters)
+    if sum(spec.milliwatts(spec.safe) for _, spec in bench.heaters) > budget:
+        problems.append(f"{bench.path}: the safe state itself is past total_power_mw; lower the safe values")
+    if mesh and full / 2 > budget:
+        problems.append(f"{bench.path}: a run starts with every heater at half range, {full / 2:.4g} mW in all, past total_power_mw = {budget:g}; raise it, or lower range_pi")
+    return problems
