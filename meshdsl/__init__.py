@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so that checking a mesh loads no heavy library.
 _HOMES = {
     "Backend": "control.backend",
+    "InstrumentError": "errors",
     "Loss": "control.loss",
     "Mesh": "compiler.mesh",
     "MeshError": "errors",
@@ -16,7 +17,10 @@ _HOMES = {
     "Settings": "optics.settings",
     "SimulatedChip": "backends.simulated",
     "calibrate": "control.sweeps",
+    "check_driver": "backends.lab.conformance",
+    "compare": "report.study",
     "diagnose": "control.diagnosis",
+    "draw": "report.diagrams",
     "embed": "solvers.target",
     "execute": "control.execution",
     "export_design": "formats.peers.convert",
@@ -32,6 +36,10 @@ _HOMES = {
     "load_target": "formats.matrices",
     "loads": "compiler.build",
     "make_plan": "control.planning",
+    "open_bench": "backends.lab.bench",
+    "plot_convergence": "report.plots",
+    "plot_matrix": "report.plots",
+    "plot_probes": "report.plots",
     "save_settings": "formats.settings_files",
     "solve": "solvers.dispatch",
     "symbolic_matrix": "proofs.symbolic",
@@ -40,6 +48,8 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from meshdsl.backends.lab.bench import open_bench as open_bench
+    from meshdsl.backends.lab.conformance import check_driver as check_driver
     from meshdsl.backends.simulated import SimulatedChip as SimulatedChip
     from meshdsl.backends.simulated import load_chip as load_chip
     from meshdsl.compiler.build import load as load
@@ -56,6 +66,7 @@ if TYPE_CHECKING:
     from meshdsl.control.plan import load_plan as load_plan
     from meshdsl.control.planning import make_plan as make_plan
     from meshdsl.control.sweeps import calibrate as calibrate
+    from meshdsl.errors import InstrumentError as InstrumentError
     from meshdsl.errors import MeshError as MeshError
     from meshdsl.errors import MeshWarning as MeshWarning
     from meshdsl.formats.matrices import load_target as load_target
@@ -67,6 +78,11 @@ if TYPE_CHECKING:
     from meshdsl.optics.settings import Settings as Settings
     from meshdsl.proofs.symbolic import symbolic_matrix as symbolic_matrix
     from meshdsl.proofs.verification import verify as verify
+    from meshdsl.report.diagrams import draw as draw
+    from meshdsl.report.plots import plot_convergence as plot_convergence
+    from meshdsl.report.plots import plot_matrix as plot_matrix
+    from meshdsl.report.plots import plot_probes as plot_probes
+    from meshdsl.report.study import compare as compare
     from meshdsl.solvers.dispatch import solve as solve
     from meshdsl.solvers.target import embed as embed
 

@@ -49,7 +49,9 @@ def open_document(path: PathLike, kind: str, newest_version: int) -> Iterator[Do
     found = document.get("format") if isinstance(document, dict) else None
     if found != f"meshdsl-{kind}":
         actual = f" (its format is {found!r:.40})" if found else ""
-        raise MeshError(f"{path} is not a meshdsl {kind} file{actual}; name a file that was saved as a {kind}")
+        raise MeshError(
+            f"{path} is not a meshdsl {kind} file{actual}; name a file that was saved as a {kind}"
+        )
     version = document.get("version")
     if type(version) is int and version > newest_version:
         raise MeshError(

@@ -29,7 +29,9 @@ class SimulatedChip:
     `matrix`, `propagate` and `error` look inside the chip. They score a run, and never steer one.
     """
 
-    def __init__(self, mesh: Mesh, chip: PathLike | ChipModel = "default", *, seed: int = 0, **changes: Any) -> None:
+    def __init__(
+        self, mesh: Mesh, chip: PathLike | ChipModel = "default", *, seed: int = 0, **changes: Any
+    ) -> None:
         check_mesh(mesh)
         self.mesh, self.model = mesh, load_chip_model(chip, **changes)
         self.phase_span = np.pi * self.model.heater_range_pi
@@ -50,9 +52,13 @@ class SimulatedChip:
     def set_input(self, field: Complexes) -> None:
         field = np.asarray(field, dtype=np.complex128)
         if field.shape != (self.mesh.modes,) or not abs(np.vdot(field, field) - 1) < 1e-6:
-            raise MeshError(f"this chip takes {self.mesh.modes} amplitudes of unit total power; check the plan")
+            raise MeshError(
+                f"this chip takes {self.mesh.modes} amplitudes of unit total power; check the plan"
+            )
         if self.model.input_error:
-            field = field * (1 + self.model.input_error * (self._rng.standard_normal((len(field), 2)) @ [1, 1j]))
+            field = field * (
+                1 + self.model.input_error * (self._rng.standard_normal((len(field), 2)) @ [1, 1j])
+            )
         self.receive(field)
 
     def block_light(self) -> None:
@@ -101,11 +107,17 @@ class SimulatedChip:
         span = slice(self.mesh.layout.starts[columns.start], self.mesh.layout.starts[columns.stop])
         return apply_nodes(self.mesh.layout.lanes[span], self._matrices[span], light)
 
+    def to_outputs(self, light: Complexes) -> Complexes:
+        """Send light, by lane, from the last column to the outputs."""
+        heaters = self._made.output_heaters
+        turn = np.exp(1j * (heaters.offset + heaters.heat(self._output_drives)))
+        return np.asarray(
+            (light * self._made.to_outputs[:, None])[self.mesh.layout.output_lanes] * turn[:, None]
+        )
+
     def propagate(self, fields: Complexes) -> Complexes:
         """Send fields of shape (modes, batch) from the inputs to the outputs."""
-        layout, heaters = self.mesh.layout, self._made.output_heaters
-        light = self.through(range(layout.depth), fields) * self._made.to_outputs[:, None]
-        return np.asarray(light[layout.output_lanes] * np.exp(1j * (heaters.offset + heaters.heat(self._output_drives)))[:, None])
+        return self.to_outputs(self.through(range(self.mesh.depth), fields))
 
     def matrix(self) -> Complexes:
         require_memory(64 * self.mesh.modes**2, f"a matrix of {self.mesh.modes:,} modes")
@@ -172,7 +184,9 @@ class SimulatedChip:
             self._arrivals.clear()
         made, starts = self._made, self.mesh.layout.starts
         span = slice(starts[due[0]], starts[due[-1] + 1])
-        controls = made.heaters.offset[span] + np.concatenate([self._heat(c) for c in range(due[0], due[-1] + 1)])
+        controls = made.heaters.offset[span] + np.concatenate(
+            [self._heat(c) for c in range(due[0], due[-1] + 1)]
+        )
         inputs = made.into_nodes[span] * np.exp(1j * made.waveguide_phases[span])
         self._matrices[span] = self.mesh.cell.driven(controls, made.coupler_errors[span]) * inputs[:, None, :]
 
@@ -186,7 +200,9 @@ class SimulatedChip:
         for other in (column - 1, column + 1) if model.column_crosstalk else ():
             if 0 <= other < layout.depth:
                 beside, by_lane = layout.span(other), np.zeros(layout.modes)
-                by_lane[layout.lanes[beside]] = heaters.heat(self._drives[beside], beside).mean(axis=1)[:, None]
+                by_lane[layout.lanes[beside]] = heaters.heat(self._drives[beside], beside).mean(axis=1)[
+                    :, None
+                ]
                 felt += model.column_crosstalk * by_lane[layout.lanes[span]].mean(axis=1)[:, None]
         return felt
 
@@ -205,7 +221,9 @@ def load_chip(path: PathLike) -> SimulatedChip:
 
 def _to_json(record: Fabrication | Heaters) -> Document:
     parts = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {name: _to_json(part) if isinstance(part, Heaters) else part.tolist() for name, part in parts.items()}
+    return {
+        name: _to_json(part) if isinstance(part, Heaters) else part.tolist() for name, part in parts.items()
+    }
 
 
 def _fill(record: Fabrication | Heaters, stored: Document) -> None:

@@ -5,7 +5,15 @@ import numpy as np
 
 from meshdsl.arrays import frozen, inverse_permutation
 from meshdsl.compiler.claims import claimed_columns
-from meshdsl.compiler.graph import collector_paused, critical_path, cycle_error, digraph, find_cycle, levels, links
+from meshdsl.compiler.graph import (
+    collector_paused,
+    critical_path,
+    cycle_error,
+    digraph,
+    find_cycle,
+    levels,
+    links,
+)
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.files import PathLike
 from meshdsl.language.loader import evaluate, open_module, text_module
@@ -50,4 +58,6 @@ def compile_netlist(netlist: Netlist) -> Mesh:
         output_lanes=lane_of_port[netlist.outputs],
     )
     path = inverse_permutation(order)[critical_path(netlist, level)]
-    return Mesh(netlist, frozen(order), layout, tuple(path.tolist()), netlist.cell or library_cell(REFERENCE_CELL))
+    return Mesh(
+        netlist, frozen(order), layout, tuple(path.tolist()), netlist.cell or library_cell(REFERENCE_CELL)
+    )

@@ -199,6 +199,11 @@ class Mesh:
         name = self.netlist.names.get(written, f"c{column}.n{index}")
         return Node(name, column, index, number, (top, bottom), self.netlist.origins[written])
 
+    def _repr_svg_(self) -> str | None:
+        from meshdsl.report.pages import mesh_picture  # Jupyter asks the object itself
+
+        return mesh_picture(self)
+
     def __repr__(self) -> str:
         return f"<Mesh {self.title}: {self.modes} modes, {self.node_count} nodes, depth {self.depth}>"
 
@@ -208,9 +213,13 @@ def check_mesh(mesh: object) -> None:
         raise MeshError(f"expected a Mesh, not {type(mesh).__name__}; get one from meshdsl.load")
 
 
+def is_same_mesh(first: Mesh, second: Mesh) -> bool:
+    """Whether the wiring is the same. Names and cells may differ."""
+    parts = ("lanes", "starts", "output_lanes")
+    return all(np.array_equal(getattr(first.layout, part), getattr(second.layout, part)) for part in parts)
+
+
 def check_same_mesh(made_for: Mesh, mesh: Mesh, thing: str) -> None:
-    """Refuse a stored `thing` that belongs to other wiring. Names and cells may differ."""
-    ours, theirs = made_for.layout, mesh.layout
-    if not all(np.array_equal(getattr(ours, key), getattr(theirs, key)) for key in ("lanes", "starts", "output_lanes")):
+    if not is_same_mesh(made_for, mesh):
         other = "another mesh of that name" if made_for.title == mesh.title else mesh.title
         raise MeshError(f"this {thing} is for {made_for.title}, not for {other}; use one that matches")

@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from meshdsl.arrays import inverse_permutation, is_permutation
+from meshdsl.arrays import Indices, inverse_permutation, is_permutation
 from meshdsl.compiler.build import compile_netlist
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.documents import Document
@@ -15,10 +15,15 @@ from meshdsl.language.values import Value
 from meshdsl.optics.cell import Cell, Part, PartKind, Term
 
 
+def ports_by_column(mesh: Mesh) -> Indices:
+    """The number that each of the netlist's ports has when nodes are counted column after column."""
+    number_of = inverse_permutation(mesh.netlist_order)
+    return np.concatenate([np.arange(mesh.modes), (mesh.modes + 2 * number_of[:, None] + [0, 1]).ravel()])
+
+
 def mesh_to_json(mesh: Mesh) -> Document:
     """Nodes are stored column after column, and ports are numbered as in a Netlist."""
-    netlist, number_of = mesh.netlist, inverse_permutation(mesh.netlist_order)
-    ports = np.concatenate([np.arange(mesh.modes), (mesh.modes + 2 * number_of[:, None] + [0, 1]).ravel()])
+    netlist, ports = mesh.netlist, ports_by_column(mesh)
     return {
         "name": mesh.name,
         "parameters": mesh.parameters,
@@ -40,7 +45,9 @@ def mesh_to_json(mesh: Mesh) -> Document:
 
 def mesh_from_json(stored: Document, label: str) -> Mesh:
     """Rebuild a mesh through the compiler, which checks it again. Call this inside `open_document`."""
-    feeds, waveguides = (np.array(stored[key], dtype=np.int64).reshape(-1, 2) for key in ("feeds", "waveguides"))
+    feeds, waveguides = (
+        np.array(stored[key], dtype=np.int64).reshape(-1, 2) for key in ("feeds", "waveguides")
+    )
     outputs, sizes = (np.array(stored[key], dtype=np.int64) for key in ("outputs", "column_sizes"))
     if not is_permutation(np.concatenate([outputs, feeds.ravel()])) or not len(outputs):
         raise ValueError("its mesh does not use each port once")
@@ -72,7 +79,10 @@ def _value(stored: Any) -> Value:
 
 def _cell(stored: Document) -> Cell:
     parts = tuple(
-        Part(part["kind"], tuple(Term(Fraction(factor), power, control) for factor, power, control in part["angle"]))
+        Part(
+            part["kind"],
+            tuple(Term(Fraction(factor), power, control) for factor, power, control in part["angle"]),
+        )
         for part in stored["parts"]
     )
     if any(part.kind not in get_args(PartKind) for part in parts):

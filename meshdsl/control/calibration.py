@@ -53,25 +53,39 @@ class Calibration:
 
     @property
     def warnings(self) -> list[str]:
-        found = ((node, k, complaint(self.visibility[node, k], self.residual[node, k])) for node, k in np.ndindex(self.residual.shape))
+        found = (
+            (node, k, complaint(self.visibility[node, k], self.residual[node, k]))
+            for node, k in np.ndindex(self.residual.shape)
+        )
         return [f"{self.mesh.nodes[node].name}.{HEATERS[k]} {text}" for node, k, text in found if text]
 
     @property
     def faults(self) -> list[Fault]:
         """Heaters for which no curve was found."""
-        dead = [(self.mesh.nodes[n], k) for n, k in np.ndindex(self.residual.shape) if not is_usable(self.visibility[n, k], self.residual[n, k])]
-        return [Fault(node.column, node.index, node.name, f"its {HEATERS[k]} heater shows no fringe") for node, k in dead]
+        dead = [
+            (self.mesh.nodes[n], k)
+            for n, k in np.ndindex(self.residual.shape)
+            if not is_usable(self.visibility[n, k], self.residual[n, k])
+        ]
+        return [
+            Fault(node.column, node.index, node.name, f"its {HEATERS[k]} heater shows no fringe")
+            for node, k in dead
+        ]
 
     def drives(self, settings: Settings) -> Floats:
         """(nodes, 2): the drives that give these settings, up to output phases."""
         for fault in self.faults[:1]:
-            raise MeshError(f"this calibration cannot set {fault.name}: {fault.reason}; mend it and calibrate again")
+            raise MeshError(
+                f"this calibration cannot set {fault.name}: {fault.reason}; mend it and calibrate again"
+            )
         guide, drives = Guide(self, settings), np.empty((self.mesh.node_count, 2))
         for column in range(self.mesh.depth):
             wanted = guide.drives(column)
             for index, k in np.argwhere(np.abs(wanted - 0.5) > 0.501)[:1].tolist():
                 heater = f"{self.mesh.columns[column].nodes[index].name}.{HEATERS[k]}"
-                raise MeshError(f"{heater} would need a drive of {wanted[index, k]:.2f}, outside 0 to 1; allow it more power")
+                raise MeshError(
+                    f"{heater} would need a drive of {wanted[index, k]:.2f}, outside 0 to 1; allow it more power"
+                )
             drives[self.mesh.layout.span(column)] = wanted = np.clip(wanted, 0, 1)
             guide.advance(column, wanted)
         return drives
@@ -92,7 +106,12 @@ class Calibration:
             )
 
     def save(self, path: PathLike) -> None:
-        body = {"mesh": mesh_to_json(self.mesh), "phase_span": self.phase_span, "kind": self.kind, "readings": self.readings}
+        body = {
+            "mesh": mesh_to_json(self.mesh),
+            "phase_span": self.phase_span,
+            "kind": self.kind,
+            "readings": self.readings,
+        }
         nodes = [
             {
                 "name": node.name,
@@ -116,10 +135,24 @@ def load_calibration(path: PathLike) -> Calibration:
         if stored["kind"] not in get_args(CurveKind):
             raise ValueError("its kind of curve is unknown")
         count, length = mesh.node_count, len(nodes[0]["theta"]) if nodes else 4
-        curves = np.array([[node[heater] for heater in HEATERS] for node in nodes], dtype=float).reshape(count, 2, length)
+        curves = np.array([[node[heater] for heater in HEATERS] for node in nodes], dtype=float).reshape(
+            count, 2, length
+        )
         fronts = np.array([complex_from_json(node["front"]) for node in nodes]).reshape(count, 2, 2)
-        visibility, residual = (np.array([node[key] for node in nodes], dtype=float).reshape(count, 2) for key in ("visibility", "residual"))
-        return Calibration(mesh, stored["phase_span"], stored["kind"], curves, fronts, visibility, residual, stored["readings"])
+        visibility, residual = (
+            np.array([node[key] for node in nodes], dtype=float).reshape(count, 2)
+            for key in ("visibility", "residual")
+        )
+        return Calibration(
+            mesh,
+            stored["phase_span"],
+            stored["kind"],
+            curves,
+            fronts,
+            visibility,
+            residual,
+            stored["readings"],
+        )
 
 
 class Guide:
@@ -143,6 +176,8 @@ class Guide:
 
     def advance(self, column: int, drives: Floats) -> None:
         span = self.layout.span(column)
-        actual = self.cell.driven(phase_at(self.calibration.tables[span], drives)) @ self.calibration.fronts[span]
+        actual = (
+            self.cell.driven(phase_at(self.calibration.tables[span], drives)) @ self.calibration.fronts[span]
+        )
         lanes = self.layout.lanes[span]
         self.carried[lanes] = carried_on(actual, self.targets[span], self.carried[lanes])

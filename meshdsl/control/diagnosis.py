@@ -80,7 +80,9 @@ def diagnose(
         downstream = spoilt[layout.lanes[span]].any(axis=1)
         for index in np.flatnonzero(off[span] & ~downstream).tolist():
             node = mesh.columns[step.column].nodes[index]
-            reason = "its tap does not respond" if silent[index] else f"it is off by {errors[node.number]:.3f} rad"
+            reason = (
+                "its tap does not respond" if silent[index] else f"it is off by {errors[node.number]:.3f} rad"
+            )
             faults.append(Fault(step.column, index, node.name, reason))
         spoilt[layout.lanes[span]] = (off[span] | downstream)[:, None]
         if progress:

@@ -35,7 +35,9 @@ class Fringes(NamedTuple):
         """Four coefficients, constant first, or the phase at evenly spaced drives."""
         if kind == "table":
             return np.asarray(chebyshev.chebval(2 * _TABLE - 1, self.phase.T))
-        to_powers = [np.pad(Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef, (0, 3 - k)) for k in range(4)]
+        to_powers = [
+            np.pad(Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef, (0, 3 - k)) for k in range(4)
+        ]
         return self.phase @ np.array(to_powers)
 
 
@@ -74,7 +76,9 @@ def fit_fringes(drives: Floats, powers: Floats, kind: CurveKind = "cubic") -> Fr
     residual = np.sqrt(np.mean(_miss(basis, data, fitted) ** 2, axis=1)) / np.maximum(size, 1e-9)
     phase[:, 0] += np.pi * (swing < 0)
     phase *= np.where(phase[:, 1:2] < 0, -1, 1)
-    return Fringes(phase, powers.mean(axis=1) + np.clip(level, -0.5, 0.5) * scale[:, 0], size * scale[:, 0], residual)
+    return Fringes(
+        phase, powers.mean(axis=1) + np.clip(level, -0.5, 0.5) * scale[:, 0], size * scale[:, 0], residual
+    )
 
 
 def _first_guess(drives: Floats, data: Floats) -> Floats:
@@ -86,7 +90,9 @@ def _first_guess(drives: Floats, data: Floats) -> Floats:
         level, cosine, sine = weights = np.linalg.lstsq(design, data.T, rcond=None)[0]
         misfit = ((design @ weights - data.T) ** 2).sum(axis=0)
         better, least = misfit < least, np.minimum(misfit, least)
-        best[better, :4] = np.stack([level, np.hypot(cosine, sine), np.arctan2(sine, cosine), 0 * level + span / 2], axis=1)[better]
+        best[better, :4] = np.stack(
+            [level, np.hypot(cosine, sine), np.arctan2(sine, cosine), 0 * level + span / 2], axis=1
+        )[better]
     return best
 
 
@@ -99,7 +105,9 @@ def _refine(basis: Floats, data: Floats, fitted: Floats) -> Floats:
     damping, miss = np.full(len(data), 1e-2), _miss(basis, data, fitted)
     for _ in range(40):
         phase = (fitted[:, 2:] @ basis.T)[..., None]
-        slopes = np.concatenate([np.ones_like(phase), np.cos(phase), -fitted[:, 1, None, None] * np.sin(phase) * basis], axis=2)
+        slopes = np.concatenate(
+            [np.ones_like(phase), np.cos(phase), -fitted[:, 1, None, None] * np.sin(phase) * basis], axis=2
+        )
         normal = slopes.transpose(0, 2, 1) @ slopes + damping[:, None, None] * np.eye(fitted.shape[1])
         step = np.linalg.solve(normal, slopes.transpose(0, 2, 1) @ miss[..., None])[..., 0]
         trial = _miss(basis, data, fitted - step)
@@ -117,7 +125,11 @@ def complaint(visibility: float, residual: float) -> str:
         return "shows no clear fringe: check the heater, the detector and the light"
     if visibility < WEAK_VISIBILITY:
         return f"has a weak fringe (visibility {visibility:.3f}), so noise counts for more"
-    return f"fits poorly (residual {residual:.0%}): use more points, or a table" if residual > _POOR_RESIDUAL else ""
+    return (
+        f"fits poorly (residual {residual:.0%}): use more points, or a table"
+        if residual > _POOR_RESIDUAL
+        else ""
+    )
 
 
 def is_usable(visibility: float, residual: float) -> bool:
@@ -141,7 +153,9 @@ class HeaterFit:
     warning: str
 
     def phase(self, drive: ArrayLike) -> Floats:
-        return np.asarray(polynomial.polyval(np.asarray(drive, dtype=float) ** self.exponent, self.coefficients))
+        return np.asarray(
+            polynomial.polyval(np.asarray(drive, dtype=float) ** self.exponent, self.coefficients)
+        )
 
 
 def fit_sweep(drive: ArrayLike, power: ArrayLike, *, exponent: int | None = None) -> HeaterFit:
@@ -177,11 +191,21 @@ def _fit_law(drives: Floats, powers: Floats, exponent: int) -> tuple[float, Heat
     coefficients[: len(converted)] = converted
     coefficients[0] %= 2 * np.pi
     roots = polynomial.polyroots([-np.pi, *coefficients[1:]])
-    pi_heat = min((root.real for root in roots if abs(root.imag) <= 1e-9 * abs(root) and root.real > 0), default=np.nan)
+    pi_heat = min(
+        (root.real for root in roots if abs(root.imag) <= 1e-9 * abs(root) and root.real > 0), default=np.nan
+    )
     visibility, residual = float(found.visibility[0]), float(found.residual[0])
-    warning = complaint(visibility, residual) or ("covers less than one fringe: sweep further" if series[1] < 2.5 else "")
+    warning = complaint(visibility, residual) or (
+        "covers less than one fringe: sweep further" if series[1] < 2.5 else ""
+    )
     fit = HeaterFit(
-        coefficients, exponent, float(found.level[0]), float(found.swing[0]), visibility, residual,
-        float(pi_heat ** (1 / exponent)), warning and f"the sweep {warning}",
+        coefficients,
+        exponent,
+        float(found.level[0]),
+        float(found.swing[0]),
+        visibility,
+        residual,
+        float(pi_heat ** (1 / exponent)),
+        warning and f"the sweep {warning}",
     )
     return float(np.abs(series[2:]).sum() / max(series[1], 1e-9)), fit

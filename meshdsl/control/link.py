@@ -83,5 +83,7 @@ class Link:
             )
         if not np.isfinite(powers).all():
             index = np.flatnonzero(~np.isfinite(powers))[0]
-            raise MeshError(f"read_taps({column}) returned {powers[index]} for node {index}; check that detector")
+            raise MeshError(
+                f"read_taps({column}) returned {powers[index]} for node {index}; check that detector"
+            )
         return powers.astype(np.float64)

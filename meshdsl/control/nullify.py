@@ -89,7 +89,10 @@ class _Search:
         low[:, 1] = high[:, 1] = np.clip(best[:, 1] - np.copysign(np.pi, best[:, 1]), low[:, 1], high[:, 1])
         twin, twin_saving = lowest_points(grid.surface, low, high, False)
         roomier = np.abs(twin).max(axis=1) < np.abs(best).max(axis=1)
-        self._move_to(self.phases + np.where((roomier & (twin_saving > saving - 0.15 * self.fringe))[:, None], twin, best))
+        self._move_to(
+            self.phases
+            + np.where((roomier & (twin_saving > saving - 0.15 * self.fringe))[:, None], twin, best)
+        )
         self.widths[:] = _MEDIUM
 
     def settle(self) -> bool:
@@ -105,7 +108,16 @@ class _Search:
 
     def result(self) -> Nulling:
         power = self.centre.mean(axis=0)
-        return Nulling(self.phases, power, self.fringe, self.noise, self.uncertainty, self.lever, self.wide_grid, self.pinned)
+        return Nulling(
+            self.phases,
+            power,
+            self.fringe,
+            self.noise,
+            self.uncertainty,
+            self.lever,
+            self.wide_grid,
+            self.pinned,
+        )
 
     def _refine(self) -> bool:
         """Take one grid, move to its lowest point, and say whether the nodes have settled."""
@@ -128,7 +140,9 @@ class _Search:
         aim = np.where(near_pole, grid.aim_near_pole(self.fringe, noise), np.nan)
         move, saving = self._choose_move(surface, aim, power + 2 * noise, enough)
         # A grid finer than a heater's resolution shows steps, not the fringe.
-        stepped = (self.widths[:, 0] < _MEDIUM / 2) & ((3 * grid.fringe < self.fringe) | (grid.fringe > 3 * self.fringe))
+        stepped = (self.widths[:, 0] < _MEDIUM / 2) & (
+            (3 * grid.fringe < self.fringe) | (grid.fringe > 3 * self.fringe)
+        )
         move[stepped | ~alive], saving[stepped | ~alive] = 0, 0
         self.ages += 1
         restarting = self.pinned & alive & (self.restarts < 2) & (not self.warm)
@@ -141,19 +155,25 @@ class _Search:
         left = self._error_left(move[alive], np.sqrt(np.clip(saving, 0, 1))[alive], theta_error[alive])
         left = max(left, _rms((surprise + bias / 3)[alive]))
         self.stalls *= not restarting.any()
-        return not restarting.any() and (left <= 1.5 * _median(enough[alive]) + 0.3 * _rms(enough[alive]) or self.stalls > _MOST_STALLS)
+        return not restarting.any() and (
+            left <= 1.5 * _median(enough[alive]) + 0.3 * _rms(enough[alive]) or self.stalls > _MOST_STALLS
+        )
 
     def _error_left(self, move: Floats, sizes: Floats, scatter: Floats) -> float:
         """Estimate it from how fast the moves shrink, and from the heat that this move gave to neighbours."""
         shrink = min(1.0, _rms(sizes) / max(self.sizes[-1] if self.sizes else _WARM, _TINY))
         # Less than this is explained by the heaters' own curvature.
-        crosstalk = 2 * _median(sizes - scatter) / max(self.travel, _TINY) - _CURVATURE / 4 if self.sizes else 0.0
+        crosstalk = (
+            2 * _median(sizes - scatter) / max(self.travel, _TINY) - _CURVATURE / 4 if self.sizes else 0.0
+        )
         self.stalls += shrink > 0.8 and len(self.sizes) > 2
         self.travel = _rms(move)
         self.sizes.append(_rms(sizes))
         return max(_rms(sizes) * shrink, min(crosstalk, 0.2) * self.travel)
 
-    def _choose_move(self, surface: Floats, aim: Floats, power: Floats, enough: Floats) -> tuple[Floats, Floats]:
+    def _choose_move(
+        self, surface: Floats, aim: Floats, power: Floats, enough: Floats
+    ) -> tuple[Floats, Floats]:
         """The lowest point that the grid can vouch for. Phi goes to `aim` where that is not NaN."""
         aimed = ~np.isnan(aim)
         reach = np.minimum(np.maximum(3 * self.widths, np.minimum(30 * self.widths, 0.03)), np.pi / 2)
@@ -201,7 +221,10 @@ class _Search:
         widths = np.minimum(self.widths, self.span / 2)
         below, above = -np.minimum(widths, self.phases), np.minimum(widths, self.span - self.phases)
         # With little room on one side, both points go on the other.
-        below, above = np.where(below > -widths / 3, above / 2, below), np.where(above < widths / 3, below / 2, above)
+        below, above = (
+            np.where(below > -widths / 3, above / 2, below),
+            np.where(above < widths / 3, below / 2, above),
+        )
         offsets = np.stack([np.zeros_like(widths), below, above], axis=-1)
         powers = np.empty((len(widths), 3, 3))
         powers[:, 0, 0] = self.centre.mean(axis=0)

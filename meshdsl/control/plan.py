@@ -1,5 +1,6 @@
 """A Plan: what to send into a chip, and which nodes to null, step by step."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias, get_args
@@ -10,7 +11,7 @@ from meshdsl.arrays import Complexes, Floats, Indices, frozen, is_permutation
 from meshdsl.compiler.mesh import Mesh, Node
 from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
 from meshdsl.documents import Document, complex_from_json, complex_to_json, open_document, save_document
-from meshdsl.errors import MeshError, count
+from meshdsl.errors import MeshError, MeshWarning, count
 from meshdsl.files import PathLike
 from meshdsl.limits import DATA_FILE_BYTES
 from meshdsl.optics.settings import Settings, check_settings
@@ -65,6 +66,15 @@ class Plan:
     def input_count(self) -> int:
         return sum(len(step.inputs) for step in self.steps)
 
+    def warn_if_unstable(self) -> None:
+        could_use_more = self.protocol == "parallel" and self.probes < self.mesh.layout.sizes.max(initial=0)
+        if self.error_gain > STABLE_GAIN and could_use_more:
+            message = (
+                f"this plan is unstable: with {count(self.probes, 'probe')} a column, small errors grow "
+                f"{self.error_gain:,.{0 if self.error_gain > 10 else 2}f}-fold; use more probes, or 'auto'"
+            )
+            warnings.warn(message, MeshWarning, stacklevel=3)
+
     def save(self, path: PathLike) -> None:
         """Write a self-contained JSON file, which `load_plan` reads."""
         if _BYTES_PER_AMPLITUDE * self.input_count * self.mesh.modes > 0.8 * DATA_FILE_BYTES:
@@ -93,6 +103,11 @@ class Plan:
         }
         save_document(path, "plan", _VERSION, body)
 
+    def _repr_html_(self) -> str:
+        from meshdsl.report.pages import plan_fragment  # Jupyter asks the object itself
+
+        return plan_fragment(self)
+
     def __repr__(self) -> str:
         return (
             f"<Plan for {self.mesh.title}: {count(len(self.steps), 'step')}, {count(self.probes, 'probe')}, "
@@ -111,26 +126,36 @@ def load_plan(path: PathLike) -> Plan:
         mesh = mesh_from_json(stored["mesh"], str(path))
         settings = _stored_settings(mesh, stored)
         steps = tuple(
-            make_step(mesh, settings, step["column"], np.array(step["indices"]), complex_from_json(step["inputs"]))
+            make_step(
+                mesh, settings, step["column"], np.array(step["indices"]), complex_from_json(step["inputs"])
+            )
             for step in stored["steps"]
         )
         for step in steps:
             if step.inputs.shape[1] != mesh.modes or not np.allclose(np.linalg.norm(step.inputs, axis=1), 1):
-                raise ValueError(f"column {step.column} has an input that is not {mesh.modes} modes of unit power")
+                raise ValueError(
+                    f"column {step.column} has an input that is not {mesh.modes} modes of unit power"
+                )
         if stored["protocol"] not in get_args(Protocol):
             raise ValueError("its protocol is unknown")
         known = stored["transmission"]
-        transmission = None if known is None else frozen(np.array(known, dtype=float).reshape(mesh.node_count, 2))
+        transmission = (
+            None if known is None else frozen(np.array(known, dtype=float).reshape(mesh.node_count, 2))
+        )
         probes, gain = int(stored["probes"]), float(stored["error_gain"])
         return Plan(mesh, settings, steps, probes, gain, stored["protocol"], transmission)
 
 
 def _stored_settings(mesh: Mesh, stored: Document) -> Settings:
     steps = stored["steps"]
-    numbers = np.array([mesh.layout.starts[s["column"]] + index for s in steps for index in s["indices"]], dtype=int)
+    numbers = np.array(
+        [mesh.layout.starts[s["column"]] + index for s in steps for index in s["indices"]], dtype=int
+    )
     if len(numbers) != mesh.node_count or not is_permutation(numbers):
         raise ValueError("its steps do not tune each node once")
-    theta, phi = (np.array([x for step in steps for x in step[key]])[np.argsort(numbers)] for key in ("theta", "phi"))
+    theta, phi = (
+        np.array([x for step in steps for x in step[key]])[np.argsort(numbers)] for key in ("theta", "phi")
+    )
     settings = Settings(theta, phi, stored["gamma"])
     check_settings(mesh.layout, settings)
     return settings

@@ -1,7 +1,6 @@
 """Make a Plan: choose the number of probes, and compute them."""
 
 import numbers
-import warnings
 from typing import Literal, get_args
 
 import numpy as np
@@ -13,7 +12,7 @@ from meshdsl.control.loss import Loss, transmission
 from meshdsl.control.plan import STABLE_GAIN, Plan, Protocol, make_step
 from meshdsl.control.probes import column_probes, probe_counts, split_by_step
 from meshdsl.control.stability import error_gain
-from meshdsl.errors import MeshError, MeshWarning, count, suggest
+from meshdsl.errors import MeshError, suggest
 from meshdsl.limits import MODES, require_memory
 from meshdsl.optics.node import inverse_nodes, node_matrices
 from meshdsl.optics.settings import Settings, check_settings
@@ -51,25 +50,23 @@ def make_plan(
     if protocol != "parallel":
         build = baselines.sequential_steps if protocol == "sequential" else baselines.self_configuring_steps
         return Plan(mesh, settings, tuple(build(mesh, settings, inverses)), 1, gain, protocol, into_nodes)
-    if gain > STABLE_GAIN and chosen < widest:
-        message = (
-            f"this plan is unstable: with {count(chosen, 'probe')} a column, small errors grow "
-            f"{gain:,.{0 if gain > 10 else 1}f}-fold; use more probes, or 'auto'"
-        )
-        warnings.warn(message, MeshWarning, stacklevel=2)
     if loss is not None:
         inputs = column_probes(layout, inverses, chosen)
     steps = tuple(
         make_step(mesh, settings, column, np.arange(layout.sizes[column]), rows)
         for column, rows in enumerate(split_by_step(inputs, probe_counts(layout, chosen)))
     )
-    return Plan(mesh, settings, steps, chosen, gain, protocol, into_nodes)
+    plan = Plan(mesh, settings, steps, chosen, gain, protocol, into_nodes)
+    plan.warn_if_unstable()
+    return plan
 
 
 def _check_choices(probes: object, protocol: str, loss: object) -> None:
     if protocol not in get_args(Protocol):
         raise MeshError(f"there is no protocol '{protocol}'; {suggest(str(protocol), get_args(Protocol))}")
-    is_count = isinstance(probes, numbers.Integral) and not isinstance(probes, bool) and 1 <= int(probes) <= MODES
+    is_count = (
+        isinstance(probes, numbers.Integral) and not isinstance(probes, bool) and 1 <= int(probes) <= MODES
+    )
     if not (is_count or (isinstance(probes, str) and probes == "auto")):
         raise MeshError(f"probes must be 'auto' or a whole number from 1 to {MODES:,}, not {probes!r:.40}")
     if protocol != "parallel" and probes not in ("auto", 1):

@@ -60,7 +60,10 @@ def _null(
         top, bottom = lanes[node, 0], lanes[node, 1]
         excess, overlap = 0.0, 0j
         for j in range(first, last):
-            x, y = complex(block[top, 0, j], block[top, 1, j]), complex(block[bottom, 0, j], block[bottom, 1, j])
+            x, y = (
+                complex(block[top, 0, j], block[top, 1, j]),
+                complex(block[bottom, 0, j], block[bottom, 1, j]),
+            )
             excess += (x.real**2 + x.imag**2 - y.real**2 - y.imag**2) / 2
             overlap += x.conjugate() * y
         coupling = math.sqrt(overlap.real**2 + overlap.imag**2)

@@ -9,7 +9,15 @@ from meshdsl.arrays import Complexes, Floats
 from meshdsl.compiler.mesh import Mesh, check_mesh
 from meshdsl.control.backend import Backend, Progress
 from meshdsl.control.calibration import Calibration, drives_to_null
-from meshdsl.control.fringes import FEWEST_POINTS, CurveKind, Fringes, curve_table, drive_for, fit_fringes, phase_at
+from meshdsl.control.fringes import (
+    FEWEST_POINTS,
+    CurveKind,
+    Fringes,
+    curve_table,
+    drive_for,
+    fit_fringes,
+    phase_at,
+)
 from meshdsl.control.link import Link
 from meshdsl.control.probes import probe_pattern, trace_back
 from meshdsl.errors import MeshError
@@ -46,8 +54,15 @@ def calibrate(
         columns.append(sweeper.calibrate(column))
         if progress:
             progress(column + 1, mesh.depth)
-    empty = (np.empty((0, 2, 4)), np.empty((0, 2, 2), dtype=np.complex128), np.empty((0, 2)), np.empty((0, 2)))
-    curves, fronts, visibility, residual = (np.concatenate(parts) for parts in zip(*columns or [empty], strict=True))
+    empty = (
+        np.empty((0, 2, 4)),
+        np.empty((0, 2, 2), dtype=np.complex128),
+        np.empty((0, 2)),
+        np.empty((0, 2)),
+    )
+    curves, fronts, visibility, residual = (
+        np.concatenate(parts) for parts in zip(*columns or [empty], strict=True)
+    )
     return Calibration(mesh, link.span, kind, curves, fronts, visibility, residual, link.readings)
 
 
@@ -57,7 +72,9 @@ def brightest_phase(cell: Cell, heater: int, other: Floats, light: Complexes) ->
     phases[..., heater], phases[..., 1 - heater] = 2 * np.pi * np.arange(3) / 3, other[:, None]
     fringe = np.abs(cell.driven(phases)[..., 1, :] @ light) ** 2 @ np.exp(1j * phases[0, :, heater])
     if np.abs(fringe).min() < 0.5:  # 0.75 for full visibility
-        raise MeshError(f"the cell '{cell.name}' cannot be calibrated by sweeps; it needs phi, then theta, each with a full fringe")
+        raise MeshError(
+            f"the cell '{cell.name}' cannot be calibrated by sweeps; it needs phi, then theta, each with a full fringe"
+        )
     return np.asarray(np.angle(fringe))
 
 
@@ -82,14 +99,20 @@ class _Sweeper:
         table = curve_table(theta.curves(self.kind), self.kind)
         halves = [drive_for(table, peak + turn) for turn in (np.pi / 2, -np.pi / 2)]
         half = np.clip(np.where(np.abs(halves[0] - 0.5) < np.abs(halves[1] - 0.5), *halves), 0, 1)
-        reached = np.where(np.abs(np.cos(phase_at(table, half) - peak)) < 0.5, phase_at(table, half), peak + np.pi / 2)
-        phi = shifted(self._sweep(column, 1, half, outward @ _BOTH), brightest_phase(self.cell, 1, reached, _BOTH))
+        reached = np.where(
+            np.abs(np.cos(phase_at(table, half) - peak)) < 0.5, phase_at(table, half), peak + np.pi / 2
+        )
+        phi = shifted(
+            self._sweep(column, 1, half, outward @ _BOTH), brightest_phase(self.cell, 1, reached, _BOTH)
+        )
 
         curves = np.stack([theta.curves(self.kind), phi.curves(self.kind)], axis=1)
         tables = curve_table(curves, self.kind)
         bar = np.clip(drives_to_null(self.cell, tables, fronts @ TOP), 0, 1)
         self.link.drive(column, bar)
-        self.inverses[self.layout.span(column)] = inverse_nodes(self.cell.driven(phase_at(tables, bar)) @ fronts)
+        self.inverses[self.layout.span(column)] = inverse_nodes(
+            self.cell.driven(phase_at(tables, bar)) @ fronts
+        )
         # A heater that only warms its neighbours gives a fringe that never turns.
         turns = np.ptp(tables, axis=2) > np.pi / 2
         swings = np.stack([theta.swing, phi.swing], axis=1)
@@ -114,7 +137,9 @@ class _Sweeper:
     def _sweep(self, column: int, heater: int, other: Floats, light: Complexes) -> Fringes:
         inputs = self._inputs(column, light)
         pairs = ((other, drive) if heater else (drive, other) for drive in self.drives)
-        return fit_fringes(self.drives, np.stack([self._read(column, *pair, inputs) for pair in pairs], axis=1), self.kind)
+        return fit_fringes(
+            self.drives, np.stack([self._read(column, *pair, inputs) for pair in pairs], axis=1), self.kind
+        )
 
     def _find_fronts(self, column: int) -> Complexes:
         """For a cell with a coupler before phi: the unitary from its inputs to phi's two arms.
@@ -128,8 +153,12 @@ class _Sweeper:
             points = []
             for phi in (0.5 - step, 0.5, 0.5 + step):
                 top, bottom, even, circular = (self._read(column, theta, phi, inputs) for inputs in states)
-                points.append(np.stack([2 * even - top - bottom, 2 * circular - top - bottom, top - bottom], axis=1))
+                points.append(
+                    np.stack([2 * even - top - bottom, 2 * circular - top - bottom, top - bottom], axis=1)
+                )
             axis += np.cross(points[1] - points[0], points[2] - points[1])
         x, y, z = axis.T * np.sign(self.cell.sections[0].rate(1))
         half, turn = np.arctan2(np.hypot(x, y), z) / 2, np.exp(-1j * np.arctan2(y, x))
-        return np.moveaxis(np.array([[np.cos(half), turn * np.sin(half)], [-np.sin(half), turn * np.cos(half)]]), 2, 0)
+        return np.moveaxis(
+            np.array([[np.cos(half), turn * np.sin(half)], [-np.sin(half), turn * np.cos(half)]]), 2, 0
+        )

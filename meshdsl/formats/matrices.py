@@ -49,7 +49,9 @@ def read_matrix(path: PathLike, variable: str | None = None) -> Complexes:
         if suffix in (".npy", ".npz"):
             raise MeshError(f"{label} is not a NumPy file, or is cut short; save it again with numpy.save")
         if len(data) > _TEXT_BYTES:
-            raise MeshError(f"{label} is past the limit of {_TEXT_BYTES // 2**20} MB for text; save it as .npy")
+            raise MeshError(
+                f"{label} is past the limit of {_TEXT_BYTES // 2**20} MB for text; save it as .npy"
+            )
         if suffix != ".json":
             return parse_matrix(_choose(variables_in(decode(data, label)), variable, label), label)
         content = parse_json(data, label)
@@ -75,7 +77,9 @@ def _choose(variables: dict[str, Any], name: str | None, label: str) -> Any:
 
 def _part_names(content: dict[str, Any]) -> tuple[str, str] | None:
     names = {key.lower(): key for key in content}
-    return next(((names[a], names[b]) for a, b in (("re", "im"), ("real", "imag")) if {a, b} <= names.keys()), None)
+    return next(
+        ((names[a], names[b]) for a, b in (("re", "im"), ("real", "imag")) if {a, b} <= names.keys()), None
+    )
 
 
 def _from_json(content: Any, label: str) -> Complexes:
@@ -90,13 +94,15 @@ def _from_json(content: Any, label: str) -> Complexes:
             entries = [convert(entry, [*place, k]) for k, entry in enumerate(item)]
             for k, entry in enumerate(entries):
                 if np.shape(entry) != np.shape(entries[0]):
-                    raise MeshError(f"{label}: row {k} is not as long as row 0; every row needs the same length")
+                    raise MeshError(
+                        f"{label}: row {k} is not as long as row 0; every row needs the same length"
+                    )
             return entries
         elif isinstance(item, list) and len(item) == 2 and len(place) == 2:
             return convert(item[0], [*place, 0]) + 1j * convert(item[1], [*place, 1])
         elif isinstance(item, int | float | str) and (number := parse_number(str(item))) is not None:
             return number
-        raise MeshError(f"{label}: entry {place[:2]} is {item!r:.40}; write a number, \"0.5+0.5j\" or [re, im]")
+        raise MeshError(f'{label}: entry {place[:2]} is {item!r:.40}; write a number, "0.5+0.5j" or [re, im]')
 
     return _finite(np.array(convert(content, []), dtype=np.complex128), label)
 

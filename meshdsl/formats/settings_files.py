@@ -18,7 +18,9 @@ _VERSION = 1
 _HEADINGS = ("name", "column", "index", "theta", "phi", "gamma")
 
 
-def settings_table(mesh: Mesh, settings: Settings, *, cell_phases: bool = False) -> tuple[list[str], list[list[object]]]:
+def settings_table(
+    mesh: Mesh, settings: Settings, *, cell_phases: bool = False
+) -> tuple[list[str], list[list[object]]]:
     """A row for each node, then one for each output. None marks a cell that does not apply."""
     headings: list[str] = list(_HEADINGS)
     by_node: list[list[object]] = [settings.theta.tolist(), settings.phi.tolist(), [None] * mesh.node_count]
@@ -30,8 +32,13 @@ def settings_table(mesh: Mesh, settings: Settings, *, cell_phases: bool = False)
         by_node += [own.theta.tolist(), own.phi.tolist(), by_node[2]]
         by_node += [part.angle_at(own.theta, own.phi).tolist() for part in parts.values()]
         by_output += [by_output[0], by_output[0], own.gamma.tolist()] + [by_output[0]] * len(parts)
-    rows = [[node.name, node.column, node.index, *values] for node, *values in zip(mesh.nodes, *by_node, strict=True)]
-    return headings, rows + [[f"out[{k}]", None, None, *values] for k, values in enumerate(zip(*by_output, strict=True))]
+    rows = [
+        [node.name, node.column, node.index, *values]
+        for node, *values in zip(mesh.nodes, *by_node, strict=True)
+    ]
+    return headings, rows + [
+        [f"out[{k}]", None, None, *values] for k, values in enumerate(zip(*by_output, strict=True))
+    ]
 
 
 def save_settings(path: PathLike, mesh: Mesh, settings: Settings, *, cell_phases: bool = False) -> None:
@@ -43,7 +50,9 @@ def save_settings(path: PathLike, mesh: Mesh, settings: Settings, *, cell_phases
     if suffix == ".csv":
         write_table(path, [*headings, "version"], [[*row, _VERSION] for row in rows])
         return
-    records = (json.dumps({key: v for key, v in zip(headings, row, strict=True) if v is not None}) for row in rows)
+    records = (
+        json.dumps({key: v for key, v in zip(headings, row, strict=True) if v is not None}) for row in rows
+    )
     head = f'{{\n  "format": "meshdsl-settings",\n  "version": {_VERSION},\n  "settings": [\n    '
     write_text(path, head + ",\n    ".join(records) + "\n  ]\n}\n")
 
@@ -58,7 +67,9 @@ def load_settings(path: PathLike, mesh: Mesh) -> Settings:
     for row in rows:
         name = "".join(row.text("name").split())
         if "version" in row.cells and row.text("version") and row.number("version") > _VERSION:
-            raise MeshError(f"{path} has settings format version {row.text('version')}, and this meshdsl reads up to version {_VERSION}; upgrade meshdsl")
+            raise MeshError(
+                f"{path} has settings format version {row.text('version')}, and this meshdsl reads up to version {_VERSION}; upgrade meshdsl"
+            )
         if seen.setdefault(f"{name} {bool(row.text('theta'))}", row.place) != row.place:
             raise MeshError(f"{row.place}: '{name}' is set twice; keep one row for it")
         output = re.fullmatch(r"out\[(\d{1,9})\]", name)
@@ -69,7 +80,9 @@ def load_settings(path: PathLike, mesh: Mesh) -> Settings:
             continue
         node = mesh.node(name, row.place)
         if row.text("column") and row.number("column") != node.column:
-            raise MeshError(f"{row.place}: {name} is in column {node.column} of {mesh.title}, not {row.text('column')}; check the mesh")
+            raise MeshError(
+                f"{row.place}: {name} is in column {node.column} of {mesh.title}, not {row.text('column')}; check the mesh"
+            )
         phases[node.number] = row.number("theta"), row.number("phi")
     missing = [mesh.nodes[k].name for k in np.flatnonzero(np.isnan(phases[:, 0])).tolist()]
     missing += [] if np.isnan(gamma).all() else [f"out[{k}]" for k in np.flatnonzero(np.isnan(gamma))]
@@ -85,9 +98,14 @@ def _json_rows(path: PathLike) -> list[Row]:
     content = parse_json(read_bytes(path), str(path))
     records = content.get("settings") if isinstance(content, dict) else None
     if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):
-        raise MeshError(f"{path} holds no list of 'settings'; write one with: meshdsl solve ... -o settings.json")
+        raise MeshError(
+            f"{path} holds no list of 'settings'; write one with: meshdsl solve ... -o settings.json"
+        )
     version = {"version": content.get("version", _VERSION)}
     return [
-        Row(f"{path}, entry {k}", {key: str(value) for key, value in (record | version).items() if value is not None})
+        Row(
+            f"{path}, entry {k}",
+            {key: str(value) for key, value in (record | version).items() if value is not None},
+        )
         for k, record in enumerate(records)
     ]

@@ -63,7 +63,9 @@ class _AngleReader:
         if tree.data == "binary" and tree.children[1] in ("+", "-", "*", "/", "**"):
             left, right = self.angle(first, depth + 1), self.angle(tree.children[2], depth + 1)
             return self.combine(left, tree.children[1], right)
-        raise self.error(tree, "a cell cannot use this", "angles take numbers, pi, the controls, + - * / and **")
+        raise self.error(
+            tree, "a cell cannot use this", "angles take numbers, pi, the controls, + - * / and **"
+        )
 
     def combine(self, left: _Sum, symbol: Token, right: _Sum) -> _Sum:
         if symbol in ("+", "-"):
@@ -74,7 +76,9 @@ class _AngleReader:
             return self.product(left, symbol, self.reciprocal(right, symbol))
         exponent = right.get((0, None), Fraction(0))
         if right.keys() - {(0, None)} or exponent.denominator != 1 or abs(exponent) > _HIGHEST_POWER:
-            raise self.error(symbol, "this power is not allowed", f"use a whole exponent up to {_HIGHEST_POWER}")
+            raise self.error(
+                symbol, "this power is not allowed", f"use a whole exponent up to {_HIGHEST_POWER}"
+            )
         base = self.reciprocal(left, symbol) if exponent < 0 else left
         result: _Sum = {(0, None): Fraction(1)}
         for _ in range(abs(exponent.numerator)):

@@ -18,7 +18,15 @@ _Result = TypeVar("_Result")
 
 _CONSTANTS = {"True": 1, "False": 0, "true": 1, "false": 0}
 # Steps charged beyond the one that each piece of syntax costs, in proportion to its time.
-_EXTRA_COST = {"call": 10, "list": 8, "comprehension": 12, "slice": 16, "index": 4, "comparison": 3, "unary": 2}
+_EXTRA_COST = {
+    "call": 10,
+    "list": 8,
+    "comprehension": 12,
+    "slice": 16,
+    "index": 4,
+    "comparison": 3,
+    "unary": 2,
+}
 
 
 def checked(scope: Scope, where: Position, operation: Callable[..., _Result], *operands: object) -> _Result:
@@ -71,7 +79,9 @@ class ExpressionCompiler:
         except BadValue as error:
             raise error_at(self.at(token), *error.args) from None
         except ValueError:
-            raise error_at(self.at(token), f"{token} is not an integer", "only cells take fractions") from None
+            raise error_at(
+                self.at(token), f"{token} is not an integer", "only cells take fractions"
+            ) from None
         return lambda _scope: number
 
     def _variable(self, token: Token) -> Expression:
@@ -83,7 +93,9 @@ class ExpressionCompiler:
             except KeyError:
                 if name in _CONSTANTS:
                     return _CONSTANTS[name]
-                hint = suggest(name, scope.variables) if scope.variables else f"set it with 'let {name} = ...'"
+                hint = (
+                    suggest(name, scope.variables) if scope.variables else f"set it with 'let {name} = ...'"
+                )
                 raise scope.error(where, f"unknown name '{name}'", hint) from None
 
         return variable
@@ -176,7 +188,9 @@ class ExpressionCompiler:
     def _index(self, list_tree: Syntax, index_tree: Syntax, *extra: Syntax) -> Expression:
         if extra:
             raise error_at(
-                self.at(extra[0]), "a list takes one index", "write list[i][j], or add .top or .bottom to a node"
+                self.at(extra[0]),
+                "a list takes one index",
+                "write list[i][j], or add .top or .bottom to a node",
             )
         sequence, index = self.sequence(list_tree, "what is indexed"), self.integer(index_tree, "an index")
         where = self.at(index_tree)

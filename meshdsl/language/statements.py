@@ -20,14 +20,25 @@ Statement: TypeAlias = Callable[[Body], None]
 
 _PORTS = ("input_port", "node_port")
 # Steps charged for a statement, in proportion to its time and memory.
-_COST = {"node": 3, "output": 30, "swap": 14, "permute": 10, "place": 500, "column": 20, "use": 30, "for_loop": 8}
+_COST = {
+    "node": 3,
+    "output": 30,
+    "swap": 14,
+    "permute": 10,
+    "place": 500,
+    "column": 20,
+    "use": 30,
+    "for_loop": 8,
+}
 _NAMED_NODE_COST = 24
 
 
 class Definitions(Protocol):
     """What `place` and `use` can name."""
 
-    def netlist(self, name: str, arguments: Mapping[str, Value], parent: Body, where: Position) -> Netlist: ...
+    def netlist(
+        self, name: str, arguments: Mapping[str, Value], parent: Body, where: Position
+    ) -> Netlist: ...
 
     def cell(self, name: str, origin: Origin) -> Cell: ...
 
@@ -116,7 +127,9 @@ class StatementCompiler(ExpressionCompiler):
         if top.data not in _PORTS and bottom.data not in _PORTS:
             return self._waveguide_node(keyword, name, top, bottom)
         if name is None:
-            raise error_at(self.at(keyword), "a node written by wiring needs a name", "write node name(..., ...)")
+            raise error_at(
+                self.at(keyword), "a node written by wiring needs a name", "write node name(..., ...)"
+            )
         label, where = self._name(*name.children), self.at(name)
         top_port, bottom_port = self._port(top), self._port(bottom)
 
@@ -222,7 +235,9 @@ class StatementCompiler(ExpressionCompiler):
             part = self.definitions.netlist(str(name), values, body, name_at)
             if part.modes != len(waveguides):
                 cause = f"'{name}' has {count(part.modes, 'mode')}, but is placed on {len(waveguides)}"
-                raise body.error(name_at, cause, "set its parameters to match, or choose waveguides with 'on'")
+                raise body.error(
+                    name_at, cause, "set its parameters to match, or choose waveguides with 'on'"
+                )
             body.splice(part.mirrored() if mirrored else part, waveguides, where)
 
         return place

@@ -36,7 +36,12 @@ class Wiring:
         self.assignments: list[Assignment] = []
 
     def resolve(
-        self, modes: int, modes_origin: Origin, names: Sequence[str], origins: Sequence[Origin], earlier: list[Problem]
+        self,
+        modes: int,
+        modes_origin: Origin,
+        names: Sequence[str],
+        origins: Sequence[Origin],
+        earlier: list[Problem],
     ) -> tuple[Indices, Indices]:
         """Return the netlist's feeds and outputs, or raise with these and the `earlier` problems."""
         ports = _Ports(modes, names)

@@ -50,7 +50,10 @@ def load_data(path: PathLike) -> Data:
     file = as_path(path)
     if file.is_dir() or "ubyte" in file.name:
         folder = file if file.is_dir() else file.parent
-        train, test = (_samples(_idx(folder, part, "images"), _idx(folder, part, "labels"), str(folder)) for part in ("train", "t10k"))
+        train, test = (
+            _samples(_idx(folder, part, "images"), _idx(folder, part, "labels"), str(folder))
+            for part in ("train", "t10k")
+        )
         return Data(train, test)
     arrays = binary_arrays(read_bytes(path), str(path))
     if arrays is None:
@@ -59,12 +62,16 @@ def load_data(path: PathLike) -> Data:
         arrays = {name.lower(): value for name, value in arrays.items()}
         names = next((pair for pair in _NAMES if set(pair) <= arrays.keys()), None)
         if names is None:
-            raise MeshError(f"{path} holds {', '.join(arrays) or 'one array'}; save x_train and y_train, or features and labels")
+            raise MeshError(
+                f"{path} holds {', '.join(arrays) or 'one array'}; save x_train and y_train, or features and labels"
+            )
         whole = _samples(arrays[names[0]], arrays[names[1]], str(path))
         if {"x_test", "y_test"} <= arrays.keys():
             test = _samples(arrays["x_test"], arrays["y_test"], f"{path} (test set)")
             if test.inputs.shape[1:] != whole.inputs.shape[1:]:
-                raise MeshError(f"{path}: x_test and x_train hold samples of different shapes; make them alike")
+                raise MeshError(
+                    f"{path}: x_test and x_train hold samples of different shapes; make them alike"
+                )
             return Data(whole, test)
     return Data(*split(whole, 1 / 6, np.random.default_rng(0)))
 
@@ -80,13 +87,24 @@ def split(samples: Samples, fraction: float, rng: np.random.Generator) -> tuple[
 def _samples(inputs: Any, labels: Any, label: str) -> Samples:
     inputs, labels = np.asarray(inputs), np.asarray(labels)
     inputs = inputs[..., 0] if inputs.ndim == 4 and inputs.shape[3] == 1 else inputs
-    if inputs.dtype.kind not in "biufc" or inputs.ndim not in (2, 3) or not inputs.size or not np.isfinite(inputs).all():
-        raise MeshError(f"{label}: the inputs must be finite numbers of shape (samples, features) or (samples, height, width)")
+    if (
+        inputs.dtype.kind not in "biufc"
+        or inputs.ndim not in (2, 3)
+        or not inputs.size
+        or not np.isfinite(inputs).all()
+    ):
+        raise MeshError(
+            f"{label}: the inputs must be finite numbers of shape (samples, features) or (samples, height, width)"
+        )
     is_one_hot = labels.ndim == 2 and min(labels.shape) > 1
     labels = labels.argmax(axis=1) if is_one_hot else labels.ravel()
     if len(labels) != len(inputs):
-        raise MeshError(f"{label} has {len(inputs):,} samples and {len(labels):,} labels; put one sample in each row")
-    if labels.dtype.kind not in "biuf" or not np.all((labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))):
+        raise MeshError(
+            f"{label} has {len(inputs):,} samples and {len(labels):,} labels; put one sample in each row"
+        )
+    if labels.dtype.kind not in "biuf" or not np.all(
+        (labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))
+    ):
         raise MeshError(f"{label}: the labels must be whole numbers from 0; number the classes")
     return Samples(inputs, labels.astype(np.int64))
 
@@ -99,16 +117,24 @@ def _from_table(path: PathLike) -> Samples:
         number = parse_number(row.text(name))
         return row.number(name) if number is None else number  # type: ignore[no-any-return]
 
-    return _samples([[value(row, name) for name in names] for row in rows], [row.number("label") for row in rows], str(path))
+    return _samples(
+        [[value(row, name) for name in names] for row in rows],
+        [row.number("label") for row in rows],
+        str(path),
+    )
 
 
 def _idx(folder: Path, part: str, kind: str) -> NDArray[np.uint8]:
     files = [file for file in sorted(folder.glob(f"{part}-{kind}*ubyte*")) if file.is_file()]
     if not files:
-        raise MeshError(f"{folder} has no IDX file named {part}-{kind}-idx?-ubyte; put all four of them there")
+        raise MeshError(
+            f"{folder} has no IDX file named {part}-{kind}-idx?-ubyte; put all four of them there"
+        )
     data = read_bytes(files[0])
     try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(DATA_FILE_BYTES) if data[:2] == b"\x1f\x8b" else data
+        data = (
+            gzip.GzipFile(fileobj=io.BytesIO(data)).read(DATA_FILE_BYTES) if data[:2] == b"\x1f\x8b" else data
+        )
         if data[:3] != b"\0\0\x08":
             raise ValueError
         shape = np.frombuffer(data, ">u4", data[3], 4).tolist()
@@ -124,7 +150,9 @@ def frequencies(shape: tuple[int, ...], modes: int) -> Floats:
     """
     side = math.isqrt(modes - 1) + 1
     if side > min(shape):
-        raise MeshError(f"images of {shape[0]} x {shape[1]} pixels give too few features for {modes} modes; use a smaller mesh")
+        raise MeshError(
+            f"images of {shape[0]} x {shape[1]} pixels give too few features for {modes} modes; use a smaller mesh"
+        )
     block = np.indices((side, side)).reshape(2, -1).T - side // 2
     return np.asarray(block[np.sort(np.argsort((block**2).sum(axis=1), kind="stable")[:modes])] / shape)
 
@@ -135,9 +163,13 @@ def encode(inputs: NDArray[Any], modes: int) -> Complexes:
         pixels = np.indices(inputs.shape[1:]).reshape(2, -1)
         waves = np.exp(-2j * np.pi * frequencies(inputs.shape[1:], modes) @ pixels)
         flat = inputs.reshape(len(inputs), -1)
-        light = np.concatenate([waves @ part.T for part in np.array_split(flat, len(flat) // 4096 + 1)], axis=1)
+        light = np.concatenate(
+            [waves @ part.T for part in np.array_split(flat, len(flat) // 4096 + 1)], axis=1
+        )
     elif inputs.shape[1] > modes:
-        raise MeshError(f"each sample has {inputs.shape[1]} features, but the mesh has {modes} modes; use a larger mesh, or give images as (samples, height, width)")
+        raise MeshError(
+            f"each sample has {inputs.shape[1]} features, but the mesh has {modes} modes; use a larger mesh, or give images as (samples, height, width)"
+        )
     else:
         light = np.pad(inputs.T.astype(np.complex128), ((0, modes - inputs.shape[1]), (0, 0)))
     return np.asarray(light * np.sqrt(modes) / np.maximum(np.linalg.norm(light, axis=0), 1e-150))

@@ -27,11 +27,11 @@ class Recipe:
     """`shift` is the σ, in pixels, by which training images are moved at random."""
 
     layers: int = 2
-    epochs: int = 100
+    epochs: int = 150
     batch: int = 256
     rate: float = 0.01
     gain: float = 0.1
-    shift: float = 0.3
+    shift: float = 0.5
     validation: float = 1 / 12
     seed: int = 0
 
@@ -88,21 +88,30 @@ def train(
     """Only `samples` are seen, and a part of them is held out to choose the best epoch."""
     classes = int(samples.labels.max()) + 1
     if not 2 <= classes <= mesh.modes:
-        raise MeshError(f"the labels run from 0 to {classes - 1}; {mesh.title} can tell from 2 to {mesh.modes} classes apart")
+        raise MeshError(
+            f"the labels run from 0 to {classes - 1}; {mesh.title} can tell from 2 to {mesh.modes} classes apart"
+        )
     used, held = split(samples, recipe.validation, generator(recipe.seed, "validation"))
     light, held_light = encode(used.inputs, mesh.modes).T.copy(), encode(held.inputs, mesh.modes)
     shape = samples.inputs.shape[1:]
     waves = frequencies(shape, mesh.modes) if len(shape) == 2 else np.zeros((mesh.modes, 2))
     rng = generator(recipe.seed, "start")
-    best = Network(mesh, tuple(_start(mesh, rng) for _ in range(recipe.layers)), Activation(recipe.gain), classes, shape)
+    best = Network(
+        mesh, tuple(_start(mesh, rng) for _ in range(recipe.layers)), Activation(recipe.gain), classes, shape
+    )
     # Adam's state: the phases, and the running mean and mean square of their gradient.
     state = np.zeros((3, recipe.layers, 2 * mesh.node_count + mesh.modes))
     state[0], history = [pack(settings) for settings in best.layers], list[Epoch]()
-    job = {**asdict(recipe), "data": hashlib.sha256(samples.inputs.tobytes() + samples.labels.tobytes()).hexdigest()}
+    job = {
+        **asdict(recipe),
+        "data": hashlib.sha256(samples.inputs.tobytes() + samples.labels.tobytes()).hexdigest(),
+    }
     if resume and checkpoint is not None:
         with open_document(checkpoint, "model", VERSION) as stored:
             if stored["training"]["job"] != job or stored["mesh"]["feeds"] != best.to_json()["mesh"]["feeds"]:
-                raise MeshError(f"{checkpoint} is from another mesh, data set or recipe; use the same options, or start afresh")
+                raise MeshError(
+                    f"{checkpoint} is from another mesh, data set or recipe; use the same options, or start afresh"
+                )
             best, state[:] = network_from_json(stored, str(checkpoint)), stored["training"]["state"]
             history = [Epoch(*entry) for entry in stored["training"]["history"]]
 
@@ -113,14 +122,25 @@ def train(
     for epoch in range(len(history), recipe.epochs):
         rng, losses = generator(recipe.seed, "epoch", epoch), []
         with threadpool_limits(1):  # BLAS threads cost more than they gain on products this small
-            for step, chosen in enumerate(np.array_split(rng.permutation(len(used)), batches), epoch * batches + 1):
+            for step, chosen in enumerate(
+                np.array_split(rng.permutation(len(used)), batches), epoch * batches + 1
+            ):
                 # Moving an image only tilts the phases of its Fourier features.
                 tilt = 2 * np.pi * recipe.shift * waves @ rng.standard_normal((2, len(chosen)))
-                loss, gradient = loss_and_gradient(current(), light[chosen].T * np.exp(1j * tilt), used.labels[chosen])
+                loss, gradient = loss_and_gradient(
+                    current(), light[chosen].T * np.exp(1j * tilt), used.labels[chosen]
+                )
                 gradient[:, 2 * mesh.node_count :] = 0  # the next layer's phi can do all that gamma can
-                _adam(state, gradient, step, recipe.rate * np.cos(np.pi / 2 * step / (recipe.epochs * batches + 1)) ** 2)
+                _adam(
+                    state,
+                    gradient,
+                    step,
+                    recipe.rate * np.cos(np.pi / 2 * step / (recipe.epochs * batches + 1)) ** 2,
+                )
                 losses.append(loss)
-        history.append(Epoch(float(np.mean(losses)), float(np.mean(current().classify(held_light) == held.labels))))
+        history.append(
+            Epoch(float(np.mean(losses)), float(np.mean(current().classify(held_light) == held.labels)))
+        )
         if history[-1].validation_accuracy >= max(entry.validation_accuracy for entry in history):
             best = current()
         if checkpoint is not None:
@@ -134,8 +154,12 @@ def train(
 def _start(mesh: Mesh, rng: np.random.Generator) -> Settings:
     """Settings that spread light widely. Uniform ones would keep it near the diagonal of a deep mesh."""
     grid = find_grid(mesh.layout)
-    settings = solve_grid(mesh.layout, grid, haar(mesh.modes, rng)) if grid else uniform_settings(mesh.layout, rng)
-    return Settings(settings.theta if grid else np.pi / 4 + settings.theta / 2, settings.phi, np.zeros(mesh.modes))
+    settings = (
+        solve_grid(mesh.layout, grid, haar(mesh.modes, rng)) if grid else uniform_settings(mesh.layout, rng)
+    )
+    return Settings(
+        settings.theta if grid else np.pi / 4 + settings.theta / 2, settings.phi, np.zeros(mesh.modes)
+    )
 
 
 def _adam(state: Floats, gradient: Floats, step: int, rate: float) -> None:

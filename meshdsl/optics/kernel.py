@@ -12,7 +12,9 @@ BLOCK = 32  # vectors that travel together, few enough to stay in the cache
 _WORK_FOR_THREADS = 1_000_000
 
 
-def apply_nodes(lanes: Indices, matrices: Complexes, fields: Complexes, entry: Indices | None = None) -> Complexes:
+def apply_nodes(
+    lanes: Indices, matrices: Complexes, fields: Complexes, entry: Indices | None = None
+) -> Complexes:
     """Send `fields`, of shape (modes, batch), through the nodes in turn, and return the result by lane.
 
     `lanes` is (nodes, 2) and `matrices` (nodes, 2, 2). If `entry` is given, in rising order, vector j
@@ -71,8 +73,17 @@ def _apply_to_blocks(
         block = np.zeros((modes, 2, width))
         for j in range(width):
             for lane in range(modes):
-                block[lane, 0, j], block[lane, 1, j] = fields[lane, first + j].real, fields[lane, first + j].imag
-            sweep(lanes, matrices, block, entry[first + j], entry[first + j + 1] if j + 1 < width else len(lanes))
+                block[lane, 0, j], block[lane, 1, j] = (
+                    fields[lane, first + j].real,
+                    fields[lane, first + j].imag,
+                )
+            sweep(
+                lanes,
+                matrices,
+                block,
+                entry[first + j],
+                entry[first + j + 1] if j + 1 < width else len(lanes),
+            )
         for lane in range(modes):
             for j in range(width):
                 fields[lane, first + j] = complex(block[lane, 0, j], block[lane, 1, j])

@@ -67,4 +67,6 @@ def wrap(phases: Floats) -> Floats:
 
 def uniform_settings(layout: Layout, rng: np.random.Generator) -> Settings:
     nodes = layout.node_count
-    return Settings(rng.uniform(0, np.pi, nodes), rng.uniform(0, TWO_PI, nodes), rng.uniform(0, TWO_PI, layout.modes))
+    return Settings(
+        rng.uniform(0, np.pi, nodes), rng.uniform(0, TWO_PI, nodes), rng.uniform(0, TWO_PI, layout.modes)
+    )

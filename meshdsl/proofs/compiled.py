@@ -33,7 +33,10 @@ def check_form(mesh: Mesh, rng: np.random.Generator) -> Finding:
     else:
         values = rng.integers(PRIME, size=(mesh.modes + 4 * mesh.node_count, _TRIALS))
         chance = ((mesh.depth + 1) / PRIME) ** _TRIALS
-        modulus, how = PRIME, f"exactly at {_TRIALS} random points modulo 2^31 - 1; chance of a false pass below {chance:.0e}"
+        modulus, how = (
+            PRIME,
+            f"exactly at {_TRIALS} random points modulo 2^31 - 1; chance of a false pass below {chance:.0e}",
+        )
     inputs, blocks = values[: mesh.modes], values[mesh.modes :].reshape(-1, 2, 2, values.shape[1])
 
     def mix(nodes: Indices, light: Any) -> Any:
@@ -41,13 +44,18 @@ def check_form(mesh: Mesh, rng: np.random.Generator) -> Finding:
         return mixed if modulus is None else mixed % modulus
 
     written = _by_wiring(mesh, inputs, mix)
-    for form, outputs in (("columns and permutations", _by_columns), ("lanes used for propagation", _by_lanes)):
+    for form, outputs in (
+        ("columns and permutations", _by_columns),
+        ("lanes used for propagation", _by_lanes),
+    ):
         for output in np.flatnonzero((outputs(mesh, inputs, mix) != written).any(axis=1))[:1]:
             node = (mesh.netlist.outputs[output] - mesh.modes) // 2
             where = f"{mesh.netlist.origins[node].position}  " if node >= 0 else ""
             summary = f"the {form} do not give the netlist's matrix"
             return Finding("compiled form", "refuted", summary, (f"{where}out[{output}] differs",))
-    return Finding("compiled form", "proved", f"permutations times column blocks equal the netlist's matrix ({how})")
+    return Finding(
+        "compiled form", "proved", f"permutations times column blocks equal the netlist's matrix ({how})"
+    )
 
 
 def _by_wiring(mesh: Mesh, inputs: Any, mix: _Mix) -> Any:
@@ -84,5 +92,11 @@ def check_depth(mesh: Mesh) -> Finding:
             return Finding("depth", "refuted", "the critical path is no path", (detail,))
     longest = int(along_paths(netlist, np.maximum).max())
     if longest != mesh.optical_depth:
-        return Finding("depth", "refuted", f"the longest path has {count(longest, 'node')}, not {mesh.optical_depth}")
-    return Finding("depth", "proved", f"no schedule has fewer than {count(longest, 'column')}: one path passes that many nodes")
+        return Finding(
+            "depth", "refuted", f"the longest path has {count(longest, 'node')}, not {mesh.optical_depth}"
+        )
+    return Finding(
+        "depth",
+        "proved",
+        f"no schedule has fewer than {count(longest, 'column')}: one path passes that many nodes",
+    )

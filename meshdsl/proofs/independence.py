@@ -49,9 +49,13 @@ def check_taps(netlist: Netlist, column_of: Indices, name: Callable[[int], str])
             path.insert(0, int(port - netlist.modes) // 2)
         return counterexample(netlist, path, name)
     if any(sp.diff(tap_power((None, None)), control) != 0 for control in _OTHER):
-        return Finding("independence", "refuted", "a tap that is fed by constant light depends on another node")
+        return Finding(
+            "independence", "refuted", "a tap that is fed by constant light depends on another node"
+        )
     summary = "no tap depends on another control of its column or of a later one"
-    return Finding("independence", "proved", f"{summary} ({count(netlist.node_count, 'tap')}, 1 local structure)")
+    return Finding(
+        "independence", "proved", f"{summary} ({count(netlist.node_count, 'tap')}, 1 local structure)"
+    )
 
 
 def counterexample(netlist: Netlist, path: list[int], name: Callable[[int], str]) -> Finding:
@@ -69,7 +73,10 @@ def counterexample(netlist: Netlist, path: list[int], name: Callable[[int], str]
     structure = (leaving(*path[:2]), None)
     derivative = sp.trigsimp(sp.factor(sp.diff(tap_power(structure).subs(_OWN[0], 0), _OTHER[0])))
     point = {_OTHER[0]: sp.pi / 2, _SIZES[0]: 1, _SIZES[1]: 0}
-    hops = [f"{netlist.origins[a].position}  {name(a)}.{SIDES[leaving(a, b)]} feeds {name(b)}" for a, b in pairwise(path)]
+    hops = [
+        f"{netlist.origins[a].position}  {name(a)}.{SIDES[leaving(a, b)]} feeds {name(b)}"
+        for a, b in pairwise(path)
+    ]
     details = (
         *hops,
         f"{netlist.origins[path[-1]].position}  {last}",
@@ -77,7 +84,12 @@ def counterexample(netlist: Netlist, path: list[int], name: Callable[[int], str]
         f"d(tap of {last})/d(theta of {first}) = {derivative.subs(dict(zip(_OTHER, _OWN, strict=True)))}",
         f"which is {derivative.subs(point)}, not 0, at x = 1, y = 0, theta = pi/2. Move {last} to a column after {first}'s.",
     )
-    return Finding("independence", "refuted", f"the tap of {last} depends on {first}, which is not tuned before it", details)
+    return Finding(
+        "independence",
+        "refuted",
+        f"the tap of {last} depends on {first}, which is not tuned before it",
+        details,
+    )
 
 
 @cache
@@ -104,10 +116,17 @@ def check_commuting(netlist: Netlist, column_of: Indices, name: Callable[[int], 
     for a, b in pairs:
         local = np.unique(lanes[[a, b]], return_inverse=True)[1].reshape(2, 2).tolist()
         entry = next(entry for entry in commutator(*map(tuple, local)) if entry != 0)
-        details = (*(f"{netlist.origins[k].position}  {name(k)}" for k in (a, b)), f"an entry of their commutator is {entry}")
-        return Finding("commutation", "refuted", f"{name(a)} and {name(b)} share a waveguide and do not commute", details)
+        details = (
+            *(f"{netlist.origins[k].position}  {name(k)}" for k in (a, b)),
+            f"an entry of their commutator is {entry}",
+        )
+        return Finding(
+            "commutation", "refuted", f"{name(a)} and {name(b)} share a waveguide and do not commute", details
+        )
     commute = commutator((0, 1), (2, 3)).is_zero_matrix
-    return Finding("commutation", "proved" if commute else "refuted", "the node matrices of each column commute")
+    return Finding(
+        "commutation", "proved" if commute else "refuted", "the node matrices of each column commute"
+    )
 
 
 def explain_column(mesh: Mesh, column: int, most_nodes: int = 8) -> list[str]:
@@ -115,7 +134,10 @@ def explain_column(mesh: Mesh, column: int, most_nodes: int = 8) -> list[str]:
     if not 0 <= column < mesh.depth:
         raise MeshError(f"{mesh.title} has no column {column}; it has {count(mesh.depth, 'column')}, from 0")
     nodes = mesh.columns[column].nodes
-    lines, taps = [f"Column {column}. Node m takes x_m*exp(I*delta_m) and y_m, which earlier columns fix."], []
+    lines, taps = (
+        [f"Column {column}. Node m takes x_m*exp(I*delta_m) and y_m, which earlier columns fix."],
+        [],
+    )
     for node in nodes[:most_nodes]:
         light = sp.symbols(f"x_{node.index} y_{node.index} delta_{node.index}", real=True)
         renamed = dict(zip((*_OWN, *_SIZES[:2], _PHASES[0]), (*controls(node), *light), strict=True))
@@ -128,7 +150,10 @@ def explain_column(mesh: Mesh, column: int, most_nodes: int = 8) -> list[str]:
     for tap, node in zip(taps[:2], nodes, strict=False):
         others = [symbol for other in nodes[:most_nodes] if other != node for symbol in controls(other)]
         lines += [f"dP_{node.index}/d{symbol} = {sp.diff(tap, symbol)}" for symbol in others[:4]]
-    return [*lines, f"Two nodes on separate waveguides have the commutator {commutator((0, 1), (2, 3)).tolist()}"]
+    return [
+        *lines,
+        f"Two nodes on separate waveguides have the commutator {commutator((0, 1), (2, 3)).tolist()}",
+    ]
 
 
 def _port_label(mesh: Mesh, port: int) -> str:

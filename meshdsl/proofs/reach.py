@@ -48,7 +48,14 @@ def find_reach(mesh: Mesh, rng: np.random.Generator) -> Reach:
         dimension, method = None, f"skipped above {MOST_PHASES:,} phases; it is at most {min(phases, full):,}"
     redundant = tuple(mesh.nodes[node].name for node in spare)
     if grid:
-        return Reach(dimension, method, "universal", f"by the {grid.construction} construction", redundant, paths.reaches)
+        return Reach(
+            dimension,
+            method,
+            "universal",
+            f"by the {grid.construction} construction",
+            redundant,
+            paths.reaches,
+        )
     if not paths.reaches.all():
         output, source = np.argwhere(~paths.reaches)[0]
         reason = f"no path leads from input {source} to output {output}"

@@ -17,17 +17,23 @@ def node_matrix(theta: sp.Expr, phi: sp.Expr) -> sp.Matrix:
 
 def controls(node: Node) -> tuple[sp.Symbol, sp.Symbol]:
     """theta_C_M and phi_C_M, for node M of column C."""
-    return sp.Symbol(f"theta_{node.column}_{node.index}", real=True), sp.Symbol(f"phi_{node.column}_{node.index}", real=True)
+    return sp.Symbol(f"theta_{node.column}_{node.index}", real=True), sp.Symbol(
+        f"phi_{node.column}_{node.index}", real=True
+    )
 
 
 def power(amplitude: sp.Expr) -> sp.Expr:
     """|amplitude|² in sines and cosines, for an expression in real symbols."""
     product = sp.powsimp(sp.expand(amplitude * sp.conjugate(amplitude)))
-    return sp.expand(product.replace(sp.exp, lambda x: sp.cos(sp.expand(x / sp.I)) + sp.I * sp.sin(sp.expand(x / sp.I))))
+    return sp.expand(
+        product.replace(sp.exp, lambda x: sp.cos(sp.expand(x / sp.I)) + sp.I * sp.sin(sp.expand(x / sp.I)))
+    )
 
 
 def part_matrix(part: Part, theta: sp.Symbol, phi: sp.Symbol) -> sp.Matrix:
-    angle = sp.Add(*(sp.Rational(f) * sp.pi**k * (1 if c is None else (theta, phi)[c]) for f, k, c in part.angle))
+    angle = sp.Add(
+        *(sp.Rational(f) * sp.pi**k * (1 if c is None else (theta, phi)[c]) for f, k, c in part.angle)
+    )
     return kind_matrix(part.kind, angle)
 
 
@@ -74,4 +80,6 @@ def symbolic_matrix(mesh: Mesh) -> sp.Matrix:
         mixed = node_matrix(*controls(node)) * sp.Matrix.vstack(rows[top], rows[bottom])
         rows[top], rows[bottom] = mixed[0, :], mixed[1, :]
     gammas = sp.symbols(f"gamma_:{mesh.modes}", real=True)
-    return sp.Matrix.vstack(*(sp.exp(sp.I * g) * rows[lane] for g, lane in zip(gammas, mesh.layout.output_lanes, strict=True)))
+    return sp.Matrix.vstack(
+        *(sp.exp(sp.I * g) * rows[lane] for g, lane in zip(gammas, mesh.layout.output_lanes, strict=True))
+    )

@@ -21,7 +21,9 @@ def route(layout: Layout, unitary: Complexes) -> Settings | None:
     crossed = np.zeros(layout.node_count, dtype=bool)
     for stage in range(stages - 1):
         first, last = layout.span(stage), layout.span(layout.depth - 1 - stage)
-        enters, leaves = _loop(_subnetworks(layout, stage + 1), layout.lanes[first], layout.lanes[last], leaves_on)
+        enters, leaves = _loop(
+            _subnetworks(layout, stage + 1), layout.lanes[first], layout.lanes[last], leaves_on
+        )
         if min(enters.min(), leaves.min()) < 0:
             return None
         crossed[first] = enters[layout.lanes[first, 0]] != layout.lanes[first, 0]

@@ -79,11 +79,15 @@ def choose_target(
 
 def accept(solution: Solution, *, approximate: bool, output_phases: bool) -> Settings:
     if solution.shortfall and not approximate:
-        raise MeshError(f"{solution.shortfall}\n  hint: use a universal mesh, or accept this with --approximate (approximate=True)")
+        raise MeshError(
+            f"{solution.shortfall}\n  hint: use a universal mesh, or accept this with --approximate (approximate=True)"
+        )
     if solution.shortfall:
         warnings.warn(solution.shortfall, MeshWarning, stacklevel=3)
     settings = solution.settings
-    return settings if output_phases else Settings(settings.theta, settings.phi, np.zeros_like(settings.gamma))
+    return (
+        settings if output_phases else Settings(settings.theta, settings.phi, np.zeros_like(settings.gamma))
+    )
 
 
 def find_solution(
@@ -112,12 +116,26 @@ def find_solution(
     from meshdsl.solvers.fit import fit  # SciPy is slow to load
 
     starts = min(starts, _STARTS_IF_IMPOSSIBLE) if impossible else starts
-    found = fit(mesh.layout, target, tolerance=tolerance, starts=starts, seconds=seconds, seed=seed, guess=guess, progress=progress)
-    error, method = target_error(mesh, found.settings, target), f"least squares, {count(found.starts, 'start')}"
+    found = fit(
+        mesh.layout,
+        target,
+        tolerance=tolerance,
+        starts=starts,
+        seconds=seconds,
+        seed=seed,
+        guess=guess,
+        progress=progress,
+    )
+    error, method = (
+        target_error(mesh, found.settings, target),
+        f"least squares, {count(found.starts, 'start')}",
+    )
     if error <= tolerance:
         return Solution(found.settings, error, method)
     if impossible:
-        shortfall = f"{mesh.title} cannot reach this target: {impossible}. The best error found is {error:.3g}"
+        shortfall = (
+            f"{mesh.title} cannot reach this target: {impossible}. The best error found is {error:.3g}"
+        )
     else:
         shortfall = (
             f"no exact settings were found for {mesh.title} in {count(found.starts, 'start')}; the best error is "
@@ -144,9 +162,7 @@ def _exact_attempts(mesh: Mesh, target: Target) -> Iterator[tuple[str, Settings,
         source = int(target.columns[0])
         yield "spreading", paths.solve_column(layout, source, target.completed()[:, source]), ""
     elif target.is_whole and paths.find_paths(layout).unique:
-        conclusion = (
-            "no input has two paths to an output, so each node's setting is forced, and those settings miss it"
-        )
+        conclusion = "no input has two paths to an output, so each node's setting is forced, and those settings miss it"
         yield "peeling of unique paths", paths.solve_unique_paths(layout, target.completed()), conclusion
     elif target.is_whole and (routed := benes.route(layout, target.completed())):
         yield "Benes looping algorithm", routed, ""

@@ -68,7 +68,13 @@ class _Problem:
     def descend(self, start: Floats) -> None:
         """Quasi-Newton steps find the valley cheaply. Gauss-Newton steps, if affordable, reach its floor."""
         small = len(start) * self.target.entries.size <= _MOST_JACOBIAN_ENTRIES
-        options = {"maxiter": 300 if small else 10**6, "maxfun": 10**7, "ftol": 0, "gtol": 1e-14, "maxcor": 20}
+        options = {
+            "maxiter": 300 if small else 10**6,
+            "maxfun": 10**7,
+            "ftol": 0,
+            "gtol": 1e-14,
+            "maxcor": 20,
+        }
         losses: list[float] = []
 
         def stop_on_plateau(intermediate_result: optimize.OptimizeResult) -> None:
@@ -77,9 +83,13 @@ class _Problem:
                 raise StopIteration
 
         with suppress(_Stop):
-            found = optimize.minimize(self.loss, start, jac=True, method="L-BFGS-B", options=options, callback=stop_on_plateau)
+            found = optimize.minimize(
+                self.loss, start, jac=True, method="L-BFGS-B", options=options, callback=stop_on_plateau
+            )
             if small and np.sqrt(found.fun) < max(0.03, 1.01 * self.best_error):
-                optimize.least_squares(self.residuals, found.x, self.slopes, ftol=1e-4, xtol=1e-15, gtol=None, max_nfev=150)
+                optimize.least_squares(
+                    self.residuals, found.x, self.slopes, ftol=1e-4, xtol=1e-15, gtol=None, max_nfev=150
+                )
 
     def miss(self, vector: Floats) -> tuple[Complexes, Complexes]:
         """The outputs, and how far the wanted ones are off, scaled so that the norm is E."""

@@ -42,16 +42,24 @@ class Emulator:
         seed: int = 0,
     ) -> None:
         self.faults = dict(faults or {})
-        for word, known in ((source, SOURCES), (detector, DETECTORS), *((fault, FAULTS) for fault in self.faults)):
+        for word, known in (
+            (source, SOURCES),
+            (detector, DETECTORS),
+            *((fault, FAULTS) for fault in self.faults),
+        ):
             if word not in known:
                 raise MeshError(f"the emulator has no '{word}'; {suggest(word, known)}")
         if not all(0 <= chance <= 1 for chance in self.faults.values()):
             raise MeshError("a fault's chance must be from 0 to 1, as in --fault late=0.001")
         if pty and (sys.platform == "win32" or source != "qontrol"):
-            raise MeshError("a pty serves only the Qontrol emulator, and not on Windows; leave it out to use loopback")
-        self.machine, self.pins = SetupMachine(chip, seed), assign_channels(chip.mesh, detector)
+            raise MeshError(
+                "a pty serves only the Qontrol emulator, and not on Windows; leave it out to use loopback"
+            )
+        self.machine, self.pins = SetupMachine(chip), assign_channels(chip.mesh, detector)
         headroom = max(1.0, chip.model.heater_range_pi / 3) ** 0.5
-        self._heater = PLACEHOLDERS | {key: round(PLACEHOLDERS[key] * headroom, 3) for key in ("max_volts", "max_milliamps")}
+        self._heater = PLACEHOLDERS | {
+            key: round(PLACEHOLDERS[key] * headroom, 3) for key in ("max_volts", "max_milliamps")
+        }
         self.board = Board(self.machine, self.pins, HeaterSpec.model_validate(self._heater))
         self.instruments: dict[str, dict[str, Any]] = {}
         self.commands: dict[str, int] = {}
@@ -62,15 +70,26 @@ class Emulator:
         self._pty = pty
 
     def __enter__(self) -> Self:
+        self.machine.chip.matrix()  # loads the kernel, which would make the first answer late
         for name, driver in self._drivers.items():
-            kinds = {"scpi": devices.ScpiSource, "keysight_34970a": devices.Scanner, "keysight_n774x": devices.PowerMeter}
-            device: devices.Device = devices.QontrolChain(self.board) if driver == "qontrol" else kinds[driver](self.board, name)
+            kinds = {
+                "scpi": devices.ScpiSource,
+                "keysight_34970a": devices.Scanner,
+                "keysight_n774x": devices.PowerMeter,
+            }
+            device: devices.Device = (
+                devices.QontrolChain(self.board) if driver == "qontrol" else kinds[driver](self.board, name)
+            )
             self.commands[name] = 0
             if driver == "qontrol" and self._pty:
                 address = self._serve_pty(name, device)
             else:
                 port = self._serve_socket(name, device)
-                address = f"socket://{_LOOPBACK}:{port}" if driver == "qontrol" else f"TCPIP::{_LOOPBACK}::{port}::SOCKET"
+                address = (
+                    f"socket://{_LOOPBACK}:{port}"
+                    if driver == "qontrol"
+                    else f"TCPIP::{_LOOPBACK}::{port}::SOCKET"
+                )
             self.instruments[name] = {"driver": driver, "address": address, "timeout_seconds": self._timeout}
             if driver == "scpi":
                 self.instruments[name] |= {
@@ -120,7 +139,9 @@ class Emulator:
         def talk(client: socket.socket) -> None:
             with client, suppress(OSError):
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self._converse(name, device, lambda: client.recv(4096) if self._readable(client) else b"", client.sendall)
+                self._converse(
+                    name, device, lambda: client.recv(4096) if self._readable(client) else b"", client.sendall
+                )
 
         def accept() -> None:
             with listener:
@@ -138,7 +159,12 @@ class Emulator:
 
         def talk() -> None:
             while not self._stopping.is_set():  # a pty cannot hang up, so a disconnect only loses its answer
-                self._converse(name, device, lambda: os.read(ours, 4096) if self._readable(ours) else b"", partial(os.write, ours))
+                self._converse(
+                    name,
+                    device,
+                    lambda: os.read(ours, 4096) if self._readable(ours) else b"",
+                    partial(os.write, ours),
+                )
             os.close(ours)
             os.close(theirs)
 
@@ -146,7 +172,9 @@ class Emulator:
         self._start(talk)
         return address
 
-    def _converse(self, name: str, device: devices.Device, receive: Callable[[], bytes], send: Callable[[bytes], object]) -> None:
+    def _converse(
+        self, name: str, device: devices.Device, receive: Callable[[], bytes], send: Callable[[bytes], object]
+    ) -> None:
         pending = b""
         while data := receive():
             *lines, pending = (pending[-4096:] + data).split(b"\n")
@@ -159,7 +187,13 @@ class Emulator:
                     reply = device.answer(line.decode("ascii", errors="replace").strip(), fault)
                 if fault == "late":
                     self._stopping.wait(1.5 * self._timeout)
-                send(reply[: len(reply) // 2] if fault == "cut" else b"\xff?" + reply[2:] if fault == "garbled" else reply)
+                send(
+                    reply[: len(reply) // 2]
+                    if fault == "cut"
+                    else b"\xff?" + reply[2:]
+                    if fault == "garbled"
+                    else reply
+                )
 
     def _chance_fault(self) -> str:
         return next((fault for fault, chance in self.faults.items() if self._rng.random() < chance), "")

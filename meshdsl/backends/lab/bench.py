@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -21,8 +21,12 @@ from meshdsl.documents import open_document, save_document
 from meshdsl.errors import InstrumentError, MeshError
 from meshdsl.files import PathLike, check_writable
 
+GeneratorCurves = Literal["kept", "kept or new", "again"]
+
 _GENERATOR_VERSION = 1
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+_STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+]
 _log = logging.getLogger("meshdsl")
 
 
@@ -38,7 +42,9 @@ class _Columns:
     def set_drive(self, column: int, drive: Floats) -> None:
         nodes = self._nodes(column)
         if np.shape(drive) != (len(nodes), 2):
-            raise MeshError(f"column {column} takes drives of shape ({len(nodes)}, 2); check that the plan is for this bench")
+            raise MeshError(
+                f"column {column} takes drives of shape ({len(nodes)}, 2); check that the plan is for this bench"
+            )
         self._rack.set_drives(_by_heater(nodes, drive))
 
     def read_taps(self, column: int) -> Floats:
@@ -51,7 +57,11 @@ class _Columns:
 
 
 def _by_heater(nodes: list[str], drives: Floats) -> dict[str, float]:
-    return {f"{node}.{heater}": float(drive) for node, pair in zip(nodes, drives, strict=True) for heater, drive in zip(("theta", "phi"), pair, strict=True)}
+    return {
+        f"{node}.{heater}": float(drive)
+        for node, pair in zip(nodes, drives, strict=True)
+        for heater, drive in zip(("theta", "phi"), pair, strict=True)
+    }
 
 
 @contextmanager
@@ -60,14 +70,15 @@ def open_bench(
     mesh: Mesh,
     *,
     holding: Drives | None = None,
-    recalibrate: bool = False,
+    generator: GeneratorCurves = "kept or new",
     progress: Progress | None = None,
 ) -> Iterator[Backend]:
     """Yield a Backend for the instruments of a bench file.
 
     If the block ends normally, the heaters hold. Any exception, Ctrl-C or SIGTERM brings them to the
     safe state. `holding` says what an earlier run left on them, for the limit on total power.
-    A generator is calibrated on first use, or with `recalibrate`, and its curves kept beside the file.
+    A generator's curves are kept beside the file, and measured on first use. `generator="again"`
+    measures them anew, and "kept" never does, since that moves the mesh's heaters.
     """
     check_mesh(mesh)
     bench = read_bench(path, mesh)
@@ -75,23 +86,43 @@ def open_bench(
         if holding is not None:
             rack.assume(_by_heater([node.name for node in mesh.nodes], holding.heaters))
         chip = _Columns(rack, [[node.name for node in column.nodes] for column in mesh.columns])
-        yield _with_generator(bench, mesh, chip, rack, recalibrate, progress) if bench.has_generator else chip
+        yield _with_generator(bench, mesh, chip, rack, generator, progress) if bench.has_generator else chip
 
 
-def _with_generator(bench: BenchFile, mesh: Mesh, chip: _Columns, rack: Rack, recalibrate: bool, progress: Progress | None) -> Backend:
+def _with_generator(
+    bench: BenchFile,
+    mesh: Mesh,
+    chip: _Columns,
+    rack: Rack,
+    curves: GeneratorCurves,
+    progress: Progress | None,
+) -> Backend:
     chain, source = _Columns(rack, [[node] for node in generator_nodes(mesh.modes)]), bench.settings.input
     backend = GeneratedInput(mesh, chip, chain, cell=source.cell, node_db=source.node_loss_db)
     file = bench.beside(".generator.json")
-    wiring = [[pin.instrument, pin.channel, spec.drive, spec.resistance_ohm, spec.p_pi_mw] for pin, spec in bench.heaters if pin.name.startswith("generator.")]
+    wiring = [
+        [pin.instrument, pin.channel, spec.drive, spec.resistance_ohm, spec.p_pi_mw]
+        for pin, spec in bench.heaters
+        if pin.name.startswith("generator.")
+    ]
     made_for = {"cell": source.cell, "range_pi": rack.range_pi, "wiring": wiring}
-    if file.exists() and not recalibrate:
+    if file.exists() and curves != "again":
         with open_document(file, "generator", _GENERATOR_VERSION) as stored:
             if stored["made_for"] == made_for:
                 backend.curves = np.array(stored["curves"], dtype=float).reshape(mesh.modes, 2, 4)
+    if backend.curves is None and curves == "kept":
+        raise MeshError(
+            f"the generator has no curves in {file} for this wiring; run calibrate or program first"
+        )
     if backend.curves is None:
         check_writable(file)
         _log.info("calibrating the generator; its curves are kept in %s", file)
-        save_document(file, "generator", _GENERATOR_VERSION, {"made_for": made_for, "curves": backend.calibrate(progress=progress).tolist()})
+        save_document(
+            file,
+            "generator",
+            _GENERATOR_VERSION,
+            {"made_for": made_for, "curves": backend.calibrate(progress=progress).tolist()},
+        )
     return backend
 
 
@@ -116,7 +147,11 @@ def bring_to_safety(rack: Rack, cause: BaseException | None = None) -> None:
         failures = rack.make_safe()
     if failures:
         earlier = [] if cause is None else [f"the run had stopped because: {cause or 'it was interrupted'}"]
-        lines = ["THE HEATERS MAY STILL BE ON: they could not be brought to the safe state. Switch them off by hand", *failures, *earlier]
+        lines = [
+            "THE HEATERS MAY STILL BE ON: they could not be brought to the safe state. Switch them off by hand",
+            *failures,
+            *earlier,
+        ]
         raise InstrumentError("\n  ".join(lines), retry=False) from cause
     _log.warning("the heaters are in the safe state")
 

@@ -36,7 +36,11 @@ class HeaterSpec(Section):
         return min(self.max_milliamps, 1000 * self.max_volts / self.resistance_ohm)
 
     def milliwatts(self, value: float) -> float:
-        return 1000 * value**2 / self.resistance_ohm if self.drive == "voltage" else value**2 * self.resistance_ohm / 1000
+        return (
+            1000 * value**2 / self.resistance_ohm
+            if self.drive == "voltage"
+            else value**2 * self.resistance_ohm / 1000
+        )
 
     def value_for(self, milliwatts: float) -> float:
         return floored(min(math.sqrt(milliwatts / self.milliwatts(1)), self.limit))
@@ -104,7 +108,12 @@ class BenchFile:
     @property
     def range_pi(self) -> float:
         """Full drive, in multiples of P_π. All heaters share the range that the tightest limit allows."""
-        return min([self.settings.range_pi, *(spec.milliwatts(spec.limit) / spec.p_pi_mw for _, spec in self.heaters)])
+        return min(
+            [
+                self.settings.range_pi,
+                *(spec.milliwatts(spec.limit) / spec.p_pi_mw for _, spec in self.heaters),
+            ]
+        )
 
     def beside(self, suffix: str) -> Path:
         return self.path.with_name(self.path.stem + suffix)
@@ -123,7 +132,9 @@ def read_bench(path: PathLike, mesh: Mesh | None = None) -> BenchFile:
     """Read and check a bench file, against a mesh if one is given. No instrument is touched."""
     values, file = read_toml(path), as_path(path)
     if isinstance(values.get("version"), int) and values["version"] > VERSION:
-        raise MeshError(f"{path} has bench format version {values['version']}, and this meshdsl reads up to version {VERSION}; upgrade meshdsl")
+        raise MeshError(
+            f"{path} has bench format version {values['version']}, and this meshdsl reads up to version {VERSION}; upgrade meshdsl"
+        )
     settings = validate(_File, values, str(path))
     entries = [(name, entry, f"{path}: channels") for name, entry in _flattened(settings.channels)]
     if settings.pins:
@@ -137,7 +148,10 @@ def read_bench(path: PathLike, mesh: Mesh | None = None) -> BenchFile:
     bench = BenchFile(file, settings, pins)
     problems += _conflicts(bench) + (_coverage(bench, mesh) if mesh else []) + _power_problems(bench, mesh)
     if problems:
-        raise MeshError("\nerror: ".join(problems[:12]) + (f"\n... and {len(problems) - 12} more errors" if len(problems) > 12 else ""))
+        raise MeshError(
+            "\nerror: ".join(problems[:12])
+            + (f"\n... and {len(problems) - 12} more errors" if len(problems) > 12 else "")
+        )
     return bench
 
 
@@ -154,10 +168,15 @@ def _pin_map(path: Path) -> list[tuple[str, Any, str]]:
     entries = []
     for row in read_table(path, ("name", "instrument", "channel")):
         channel = row.number("channel")
-        entry: dict[str, Any] = {"instrument": row.text("instrument"), "channel": int(channel) if channel.is_integer() else channel}
+        entry: dict[str, Any] = {
+            "instrument": row.text("instrument"),
+            "channel": int(channel) if channel.is_integer() else channel,
+        }
         for key in row.cells.keys() - {"name", "instrument", "channel", "note", "notes", "comment", ""}:
             if row.text(key):  # a misspelt limit must not pass for a remark
-                entry[key] = row.number(key) if key in HeaterSpec.model_fields and key != "drive" else row.text(key)
+                entry[key] = (
+                    row.number(key) if key in HeaterSpec.model_fields and key != "drive" else row.text(key)
+                )
         entries.append((row.text("name"), entry, row.place))
     return entries
 
@@ -168,12 +187,20 @@ def _pin(name: str, entry: Any, place: str, settings: _File) -> Pin:
     own = dict(entry) if isinstance(entry, dict) else {}
     instrument, channel = own.pop("instrument", None), own.pop("channel", None)
     if not isinstance(instrument, str) or type(channel) is not int or channel < 0:
-        raise MeshError(f'{place}: {name} needs an instrument and a whole channel number, as in {{ instrument = "heaters", channel = 0 }}')
+        raise MeshError(
+            f'{place}: {name} needs an instrument and a whole channel number, as in {{ instrument = "heaters", channel = 0 }}'
+        )
     if instrument not in settings.instruments:
-        raise MeshError(f"{place}: {name} names the unknown instrument '{instrument}'; {suggest(instrument, settings.instruments)}")
+        raise MeshError(
+            f"{place}: {name} names the unknown instrument '{instrument}'; {suggest(instrument, settings.instruments)}"
+        )
     if name.endswith(".tap") and own:
         raise MeshError(f"{place}: {name} is a tap, which takes no '{next(iter(own))}'; remove it")
-    heater = None if name.endswith(".tap") else validate(HeaterSpec, settings.heater.model_dump() | own, f"{place}: {name}")
+    heater = (
+        None
+        if name.endswith(".tap")
+        else validate(HeaterSpec, settings.heater.model_dump() | own, f"{place}: {name}")
+    )
     return Pin(name, instrument, channel, heater, place)
 
 
@@ -182,16 +209,24 @@ def _conflicts(bench: BenchFile) -> list[str]:
     users: dict[tuple[str, int], Pin] = {}
     for pin in bench.pins.values():
         if (first := users.setdefault((pin.instrument, pin.channel), pin)) is not pin:
-            problems.append(f"{pin.place}: channel {pin.channel} of '{pin.instrument}' is used twice, by {first.name} and {pin.name}; give each its own")
+            problems.append(
+                f"{pin.place}: channel {pin.channel} of '{pin.instrument}' is used twice, by {first.name} and {pin.name}; give each its own"
+            )
     owners: dict[str, str] = {}
     for name, instrument in instruments.items():
         if instrument.driver not in BUILT_IN and ":" not in instrument.driver:
-            problems.append(f"{bench.path}: there is no driver '{instrument.driver}'; {suggest(instrument.driver, BUILT_IN)}")
+            problems.append(
+                f"{bench.path}: there is no driver '{instrument.driver}'; {suggest(instrument.driver, BUILT_IN)}"
+            )
         if (owner := owners.setdefault(instrument.address.upper(), name)) != name:
-            problems.append(f"{bench.path}: '{owner}' and '{name}' have the same address; list each instrument once")
+            problems.append(
+                f"{bench.path}: '{owner}' and '{name}' have the same address; list each instrument once"
+            )
     if not bench.has_generator and bench.settings.input.source not in instruments:
         source = bench.settings.input.source
-        problems.append(f"{bench.path}: input.source is '{source}'; {suggest(source, ['generator', *instruments])}")
+        problems.append(
+            f"{bench.path}: input.source is '{source}'; {suggest(source, ['generator', *instruments])}"
+        )
     return problems
 
 
@@ -199,10 +234,15 @@ def _coverage(bench: BenchFile, mesh: Mesh) -> list[str]:
     needed = dict.fromkeys(pin_names(mesh, generator=bench.has_generator))
     strays = [pin for pin in bench.pins.values() if pin.name not in needed]
     missing = [name for name in needed if name not in bench.pins]
-    problems = [f"{pin.place}: {mesh.title} has no {pin.name}; {suggest(pin.name, missing) if missing else 'check that the bench is for this mesh'}" for pin in strays[:3]]
+    problems = [
+        f"{pin.place}: {mesh.title} has no {pin.name}; {suggest(pin.name, missing) if missing else 'check that the bench is for this mesh'}"
+        for pin in strays[:3]
+    ]
     if missing:
         listed = ", ".join(missing[:6]) + (", ..." if len(missing) > 6 else "")
-        problems.append(f"{bench.path} leaves {count(len(missing), 'pin')} of {mesh.title} unmapped: {listed}; give each a channel")
+        problems.append(
+            f"{bench.path} leaves {count(len(missing), 'pin')} of {mesh.title} unmapped: {listed}; give each a channel"
+        )
     return problems
 
 
@@ -212,10 +252,14 @@ def _power_problems(bench: BenchFile, mesh: Mesh | None) -> list[str]:
         if spec.safe > spec.limit:
             problems.append(f"{pin.place}: the safe value of {pin.name} is past its limit; lower it")
         if (reach := spec.milliwatts(spec.limit) / spec.p_pi_mw) < _LEAST_RANGE_PI:
-            problems.append(f"{pin.place}: the limits of {pin.name} allow only {reach:.2f} pi of phase, and it needs 2 (better 2.4); check p_pi_mw, or raise them")
+            problems.append(
+                f"{pin.place}: the limits of {pin.name} allow only {reach:.2f} pi of phase, and it needs 2 (better 2.4); check p_pi_mw, or raise them"
+            )
     full = sum(bench.range_pi * spec.p_pi_mw for _, spec in bench.heaters)
     if sum(spec.milliwatts(spec.safe) for _, spec in bench.heaters) > budget:
         problems.append(f"{bench.path}: the safe state itself is past total_power_mw; lower the safe values")
     if mesh and full / 2 > budget:
-        problems.append(f"{bench.path}: a run starts with every heater at half range, {full / 2:.4g} mW in all, past total_power_mw = {budget:g}; raise it, or lower range_pi")
+        problems.append(
+            f"{bench.path}: a run starts with every heater at half range, {full / 2:.4g} mW in all, past total_power_mw = {budget:g}; raise it, or lower range_pi"
+        )
     return problems

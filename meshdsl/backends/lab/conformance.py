@@ -10,7 +10,13 @@ from meshdsl.backends.lab.drivers import Drive
 
 
 def check_driver(
-    driver: Any, channel: int | None = None, *, drive: Drive = "voltage", volts: float = 0.1, milliamps: float = 0.1, modes: int = 2
+    driver: Any,
+    channel: int | None = None,
+    *,
+    drive: Drive = "voltage",
+    volts: float = 0.1,
+    milliamps: float = 0.1,
+    modes: int = 2,
 ) -> list[str]:
     """Return what an open driver does wrong; an empty list if nothing. It is closed afterwards.
 
@@ -35,15 +41,29 @@ def check_driver(
     roles = [member for member in ("write", "read", "set_input") if hasattr(driver, member)]
     expect("have write (a source), read (a detector) or set_input (an input source)", lambda: bool(roles))
     if {"write", "read"} & set(roles):
-        expect("list whole numbers in channels", lambda: chosen() in driver.channels and all(isinstance(k, numbers.Integral) for k in driver.channels))
+        expect(
+            "list whole numbers in channels",
+            lambda: (
+                chosen() in driver.channels and all(isinstance(k, numbers.Integral) for k in driver.channels)
+            ),
+        )
     if "write" in roles:
-        expect("state max_volts and max_milliamps above 0", lambda: bool(driver.max_volts > 0 and driver.max_milliamps > 0))
-        expect("take set_limits(channel, volts, milliamps)", lambda: driver.set_limits(chosen(), volts, milliamps))
+        expect(
+            "state max_volts and max_milliamps above 0",
+            lambda: bool(driver.max_volts > 0 and driver.max_milliamps > 0),
+        )
+        expect(
+            "take set_limits(channel, volts, milliamps)",
+            lambda: driver.set_limits(chosen(), volts, milliamps),
+        )
         expect("take write(channel, 0.0, drive)", lambda: driver.write(chosen(), 0.0, drive))
         expect("find nothing wrong in check()", lambda: driver.check())
     if "read" in roles:
         expect("return one finite number for one channel", lambda: reads([chosen()]))
-        expect("return one finite number for each of several channels", lambda: reads([*{chosen(), *list(driver.channels)[:2]}][::-1]))
+        expect(
+            "return one finite number for each of several channels",
+            lambda: reads([*{chosen(), *list(driver.channels)[:2]}][::-1]),
+        )
     if "set_input" in roles:
         expect("take set_input(field)", lambda: driver.set_input(np.eye(modes, dtype=np.complex128)[0]))
     expect("have close()", lambda: driver.close())

@@ -51,20 +51,26 @@ def lab_module(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise MeshError('instruments need the extra "lab"; in meshdsl\'s folder, run: pip install ".[lab]"') from None
+        raise MeshError(
+            'instruments need the extra "lab"; in meshdsl\'s folder, run: pip install ".[lab]"'
+        ) from None
 
 
 def find_class(name: str, folder: Path) -> Any:
     """A built-in driver, "package.module:Class", or "file.py:Class" beside the bench file."""
     place, _, attribute = BUILT_IN.get(name, name).rpartition(":")
     if not place:
-        raise MeshError(f"there is no driver '{name}'; {suggest(name, BUILT_IN)} (or name your own, as \"file.py:Class\")")
+        raise MeshError(
+            f"there is no driver '{name}'; {suggest(name, BUILT_IN)} (or name your own, as \"file.py:Class\")"
+        )
     try:
         if place.endswith(".py"):
             return runpy.run_path(str(folder / place))[attribute]
         return getattr(importlib.import_module(place), attribute)
     except Exception as error:  # the user's own module may raise anything
-        raise MeshError(f"cannot load the driver '{name}' ({type(error).__name__}: {error}); check its name and code") from None
+        raise MeshError(
+            f"cannot load the driver '{name}' ({type(error).__name__}: {error}); check its name and code"
+        ) from None
 
 
 def open_driver(kind: Any, address: str, options: Mapping[str, Any]) -> Any:
@@ -72,5 +78,7 @@ def open_driver(kind: Any, address: str, options: Mapping[str, Any]) -> Any:
         inspect.signature(kind).bind(address, **options)
     except TypeError as error:
         known = ", ".join(list(inspect.signature(kind).parameters)[1:]) or "none"
-        raise InstrumentError(f"its options do not fit its driver ({error}); the driver takes {known}", retry=False) from None
+        raise InstrumentError(
+            f"its options do not fit its driver ({error}); the driver takes {known}", retry=False
+        ) from None
     return kind(address, **options)

@@ -27,7 +27,10 @@ class Rack:
     def __init__(self, bench: BenchFile) -> None:
         self.bench, self.settings = bench, bench.settings
         self.range_pi = bench.range_pi
-        self._classes = {name: find_class(spec.driver, bench.path.parent) for name, spec in self.settings.instruments.items()}
+        self._classes = {
+            name: find_class(spec.driver, bench.path.parent)
+            for name, spec in self.settings.instruments.items()
+        }
         self._heaters: dict[str, list[tuple[Pin, HeaterSpec]]] = defaultdict(list)
         for pin, spec in bench.heaters:
             self._heaters[pin.instrument].append((pin, spec))
@@ -39,21 +42,31 @@ class Rack:
         self._settled_at = 0.0
         self._locks = ExitStack()
 
-    def open(self) -> None:
-        """Lock, connect and check every instrument. Nothing is energised."""
+    def lock(self) -> None:
+        """By address, so that two bench files cannot share an instrument either."""
         locking = lab_module("filelock")
         for name, spec in self.settings.instruments.items():
             key = hashlib.sha256(spec.address.upper().encode()).hexdigest()[:16]
             try:
-                self._locks.enter_context(locking.FileLock(Path(tempfile.gettempdir()) / f"meshdsl-{key}.lock", timeout=0))
+                self._locks.enter_context(
+                    locking.FileLock(Path(tempfile.gettempdir()) / f"meshdsl-{key}.lock", timeout=0)
+                )
             except (locking.Timeout, PermissionError):
-                raise MeshError(f"another run is using '{name}' at {spec.address}; wait for it to end, or stop it") from None
+                raise MeshError(
+                    f"another run is using '{name}' at {spec.address}; wait for it to end, or stop it"
+                ) from None
+
+    def open(self) -> None:
+        """Lock, connect and check every instrument. Nothing is energised."""
+        self.lock()
         for name in self.settings.instruments:
             self.attempt(name, lambda _driver: None)
         for pin in self.bench.pins.values():
             _check_pin(pin, self._open[pin.instrument])
         if not self.bench.has_generator and not hasattr(self._open[self.settings.input.source], "set_input"):
-            raise MeshError(f"input.source is '{self.settings.input.source}', whose driver has no set_input; name one that has")
+            raise MeshError(
+                f"input.source is '{self.settings.input.source}', whose driver has no set_input; name one that has"
+            )
         for name in self._heaters:
             self.attempt(name, partial(self._set_limits, name))
         self._armed = True
@@ -65,15 +78,24 @@ class Rack:
 
     def assume(self, drives: Mapping[str, float]) -> None:
         """Count what an earlier run left on these heaters towards the total power."""
-        self._milliwatts |= {name: self._spec(name).milliwatts(value) for name, value in self._values(drives).items()}
+        self._milliwatts |= {
+            name: self._spec(name).milliwatts(value) for name, value in self._values(drives).items()
+        }
 
     def set_drives(self, drives: Mapping[str, float]) -> None:
         """Send the heaters that changed, those that cool first, so that the total never overshoots."""
-        changed = {name: value for name, value in self._values(drives).items() if self._held.get(name) != value}
-        rise = {name: self._spec(name).milliwatts(value) - self._milliwatts.get(name, 0) for name, value in changed.items()}
+        changed = {
+            name: value for name, value in self._values(drives).items() if self._held.get(name) != value
+        }
+        rise = {
+            name: self._spec(name).milliwatts(value) - self._milliwatts.get(name, 0)
+            for name, value in changed.items()
+        }
         total = sum(self._milliwatts.values()) + sum(rise.values())
         if total > self.settings.total_power_mw:
-            raise MeshError(f"the next step needs {total:.4g} mW in all, past total_power_mw = {self.settings.total_power_mw:g}; raise it, or lower range_pi")
+            raise MeshError(
+                f"the next step needs {total:.4g} mW in all, past total_power_mw = {self.settings.total_power_mw:g}; raise it, or lower range_pi"
+            )
         for name in sorted(changed, key=rise.__getitem__):
             self._write(self.bench.pins[name], changed[name])
 
@@ -95,7 +117,9 @@ class Rack:
             self.confirm()
             if self._settled_at == settled_at:
                 return powers
-        raise InstrumentError("the heater drivers keep failing during a reading; check their cables and power", retry=False)
+        raise InstrumentError(
+            "the heater drivers keep failing during a reading; check their cables and power", retry=False
+        )
 
     def confirm(self) -> None:
         for name in self._heaters:
@@ -103,7 +127,7 @@ class Rack:
 
     def make_safe(self) -> list[str]:
         """Bring every heater to its safe value. Return a line for each instrument where that failed."""
-        failures = []
+        failures, self._armed = [], True
         for name, heaters in self._heaters.items():
             # A fresh connection, since the old one may hold half an exchange; and it is to restore these values.
             self._drop(name)
@@ -124,10 +148,14 @@ class Rack:
                     if self._armed:
                         self._restore(name)
                 return action(self._open[name])
-            except Exception as error:  # serial, VISA and users' own drivers each have exceptions of their own
+            except (
+                Exception
+            ) as error:  # serial, VISA and users' own drivers each have exceptions of their own
                 self._drop(name)
                 problem = f"'{name}' at {spec.address} failed: {error or type(error).__name__}"
-                can_pass = error.retry if isinstance(error, InstrumentError) else not isinstance(error, MeshError)
+                can_pass = (
+                    error.retry if isinstance(error, InstrumentError) else not isinstance(error, MeshError)
+                )
                 if not tries_left or not (can_pass or persist):
                     mend = "; check its address, cable and power" if can_pass else ""
                     raise InstrumentError(problem + mend, retry=False) from None
@@ -168,7 +196,10 @@ class Rack:
         for name, drive in drives.items():
             if not 0 <= drive <= 1:
                 raise MeshError(f"{name} cannot take the drive {drive}; drives run from 0 to 1")
-        return {name: self._spec(name).value_for(drive * self.range_pi * self._spec(name).p_pi_mw) for name, drive in drives.items()}
+        return {
+            name: self._spec(name).value_for(drive * self.range_pi * self._spec(name).p_pi_mw)
+            for name, drive in drives.items()
+        }
 
     def _write(self, pin: Pin, value: float) -> None:
         spec = self._spec(pin.name)
@@ -178,7 +209,9 @@ class Rack:
 
     def _unsettle(self) -> None:
         # Always later than before, even on a coarse clock, so that `read` can tell that something changed.
-        self._settled_at = max(time.monotonic() + self.settings.settle_seconds, math.nextafter(self._settled_at, math.inf))
+        self._settled_at = max(
+            time.monotonic() + self.settings.settle_seconds, math.nextafter(self._settled_at, math.inf)
+        )
 
     def _drop(self, name: str) -> None:
         with suppress(Exception):
@@ -194,13 +227,21 @@ def _read(channels: list[int], driver: Detector) -> Floats:
 
 def _check_pin(pin: Pin, driver: Any) -> None:
     start = f"{pin.place}: {pin.name} is on '{pin.instrument}', which"
-    needs = ("channels", "read") if pin.heater is None else ("channels", "max_volts", "max_milliamps", "set_limits", "write", "check")
+    needs = (
+        ("channels", "read")
+        if pin.heater is None
+        else ("channels", "max_volts", "max_milliamps", "set_limits", "write", "check")
+    )
     for member in needs:
         if not hasattr(driver, member):
-            raise MeshError(f"{start} has no '{member}'; put it on a {'detector' if pin.heater is None else 'source'}")
+            raise MeshError(
+                f"{start} has no '{member}'; put it on a {'detector' if pin.heater is None else 'source'}"
+            )
     if pin.channel not in driver.channels:
         known = f"{min(driver.channels, default=0)} to {max(driver.channels, default=0)}"
         raise MeshError(f"{start} has no channel {pin.channel}; its channels run from {known}")
     for key in ("max_volts", "max_milliamps") if pin.heater else ():
         if getattr(pin.heater, key) > getattr(driver, key):
-            raise MeshError(f"{start} reaches only {key} = {getattr(driver, key):g}; lower the limit from {getattr(pin.heater, key):g}")
+            raise MeshError(
+                f"{start} reaches only {key} = {getattr(driver, key):g}; lower the limit from {getattr(pin.heater, key):g}"
+            )

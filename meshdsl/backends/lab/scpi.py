@@ -13,14 +13,20 @@ _OLD_ERRORS = 40
 
 
 class _Instrument:
-    def __init__(self, address: str, timeout_seconds: float, visa_library: str, error_query: str = ":SYSTEM:ERROR?") -> None:
+    def __init__(
+        self, address: str, timeout_seconds: float, visa_library: str, error_query: str = ":SYSTEM:ERROR?"
+    ) -> None:
         self._error_query = error_query
-        self._resource = lab_module("pyvisa").ResourceManager(visa_library).open_resource(
-            address,
-            open_timeout=int(1000 * timeout_seconds),
-            timeout=int(1000 * timeout_seconds),
-            read_termination="\n",  # without it, a socket waits for its time-out
-            write_termination="\n",
+        self._resource = (
+            lab_module("pyvisa")
+            .ResourceManager(visa_library)
+            .open_resource(
+                address,
+                open_timeout=int(1000 * timeout_seconds),
+                timeout=int(1000 * timeout_seconds),
+                read_termination="\n",  # without it, a socket waits for its time-out
+                write_termination="\n",
+            )
         )
 
     @contextmanager
@@ -41,10 +47,14 @@ class _Instrument:
 
     def _do(self, *commands: str) -> None:
         """Send commands and the error query as one line: a write, then a query, would wait 40 ms for TCP."""
-        rooted = (command if command[0] in ":*" else f":{command}" for command in (*commands, self._error_query))
+        rooted = (
+            command if command[0] in ":*" else f":{command}" for command in (*commands, self._error_query)
+        )
         answer = self._query(";".join(rooted))
         if not _is_no_error(answer):
-            raise InstrumentError(f"it reported {answer!r:.80}" + (f" after {commands[0]}" if commands else ""))
+            raise InstrumentError(
+                f"it reported {answer!r:.80}" + (f" after {commands[0]}" if commands else "")
+            )
 
     def close(self) -> None:
         self._resource.close()
@@ -76,7 +86,12 @@ class PowerMeter(_Instrument):
         with self._setting_up():
             self.channels = range(1, len(self._powers()) + 1)
             for channel in self.channels:
-                settings = ("UNIT 1", f"ATIME {averaging_seconds:g}S", f"WAV {wavelength_nm:g}NM", "RANG:AUTO 1")
+                settings = (
+                    "UNIT 1",
+                    f"ATIME {averaging_seconds:g}S",
+                    f"WAV {wavelength_nm:g}NM",
+                    "RANG:AUTO 1",
+                )
                 self._do(*(f":SENS{channel}:POW:{setting}" for setting in settings))
 
     def read(self, channels: Sequence[int]) -> list[float]:
@@ -121,7 +136,9 @@ class Scanner(_Instrument):
         rising = sorted(channels)  # the order in which it scans, whatever is asked
         listed = f"(@{','.join(f'{channel:d}' for channel in rising)})"
         if not self._configured.issuperset(channels):
-            self._do(f":CONF:VOLT:DC {self._range:g},{listed}", f":SENS:VOLT:DC:NPLC {self._cycles:g},{listed}")
+            self._do(
+                f":CONF:VOLT:DC {self._range:g},{listed}", f":SENS:VOLT:DC:NPLC {self._cycles:g},{listed}"
+            )
             self._configured.update(channels)
         if (answer := self._query(f":ROUT:SCAN {listed};:INIT;*OPC?")) not in ("1", "+1"):
             raise InstrumentError(f"it answered {answer!r:.60} to *OPC?")
@@ -151,13 +168,23 @@ class TemplateSource(_Instrument):
         visa_library: str = "@py",
     ) -> None:
         self.channels, self.max_volts, self.max_milliamps = list(channels), max_volts, max_milliamps
-        self._setters, self._limiters = {"voltage": set_voltage, "current": set_current}, (limit_voltage, limit_current)
+        self._setters, self._limiters = (
+            {"voltage": set_voltage, "current": set_current},
+            (limit_voltage, limit_current),
+        )
         setup = [setup] if isinstance(setup, str) else setup
         valued = [template for template in (set_voltage, set_current, *self._limiters) if template]
         for template in (*valued, *setup, error_query):
             filled = _fill(template, 0, 0)
-            if not (filled and filled.isascii() and filled.isprintable()) or "{" in filled or (template in valued and "{value}" not in template):
-                raise InstrumentError(f"{template!r:.60} is no command template; write one line, with {{channel}} and {{value}}", retry=False)
+            if (
+                not (filled and filled.isascii() and filled.isprintable())
+                or "{" in filled
+                or (template in valued and "{value}" not in template)
+            ):
+                raise InstrumentError(
+                    f"{template!r:.60} is no command template; write one line, with {{channel}} and {{value}}",
+                    retry=False,
+                )
         super().__init__(address, timeout_seconds, visa_library, error_query)
         with self._setting_up():
             for command in setup:
@@ -170,7 +197,9 @@ class TemplateSource(_Instrument):
 
     def write(self, channel: int, value: float, drive: Drive) -> None:
         if not self._setters[drive]:
-            raise InstrumentError(f"a heater is driven by {drive}, but there is no set_{drive} template; add one", retry=False)
+            raise InstrumentError(
+                f"a heater is driven by {drive}, but there is no set_{drive} template; add one", retry=False
+            )
         self._do(_fill(self._setters[drive], channel, value / (1 if drive == "voltage" else 1000)))
 
     def check(self) -> None:

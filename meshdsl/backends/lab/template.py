@@ -62,7 +62,10 @@ def bench_text(
         lines += ["", f"[instruments.{name}]", *keys(table)]
     if not pin_map:
         lines += ["", "[channels]"]
-        lines += [f'{json.dumps(name, ensure_ascii=False)} = {{ instrument = "{unit}", channel = {channel} }}' for name, (unit, channel) in pins.items()]
+        lines += [
+            f'{json.dumps(name, ensure_ascii=False)} = {{ instrument = "{unit}", channel = {channel} }}'
+            for name, (unit, channel) in pins.items()
+        ]
     return "\n".join(lines) + "\n"
 
 

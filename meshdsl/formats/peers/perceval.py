@@ -37,7 +37,9 @@ def to_perceval(mesh: Mesh, settings: Settings) -> Any:
         top, bottom = mesh.layout.lanes[span].T
         place[bottom] = place[top] + 0.5
         arrange(np.argsort(place))
-        for port, theta, phi in zip(inverse_permutation(lane_on)[top].tolist(), settings.theta[span], settings.phi[span], strict=True):
+        for port, theta, phi in zip(
+            inverse_permutation(lane_on)[top].tolist(), settings.theta[span], settings.phi[span], strict=True
+        ):
             circuit.add(port, perceval.PS(float(phi))).add(port, perceval.BS())
             circuit.add(port, perceval.PS(float(theta) / 2)).add(port + 1, perceval.PS(-float(theta) / 2))
             circuit.add(port, perceval.BS())
@@ -58,9 +60,13 @@ def from_perceval(design: Any) -> Circuit:
             circuit.permute([ports[k] for k in component.perm_vector], ports)
         elif kind != "Barrier":
             if len(ports) > 2 or not hasattr(component, "compute_unitary") or component.requires_polarization:
-                raise MeshError(f"the {kind} on ports {list(ports)} is no 2 x 2 node or phase; decompose it in Perceval first")
+                raise MeshError(
+                    f"the {kind} on ports {list(ports)} is no 2 x 2 node or phase; decompose it in Perceval first"
+                )
             circuit.has_settings &= component.defined
-            matrix = np.array(component.compute_unitary() if component.defined else np.eye(len(ports)), dtype=complex)
+            matrix = np.array(
+                component.compute_unitary() if component.defined else np.eye(len(ports)), dtype=complex
+            )
             if len(ports) == 1:
                 circuit.phase(ports[0], matrix[0, 0])
             else:

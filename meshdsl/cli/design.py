@@ -1,0 +1,267 @@
+"""Commands about a design alone: list, check, compile and verify."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from meshdsl.cli.options import All, Json, MeshOptions, Seed, check_output, option, wrong_usage
+from meshdsl.cli.output import Facts, listed, print_json, print_table, say, tell
+from meshdsl.errors import count
+
+if TYPE_CHECKING:
+    from meshdsl.compiler.mesh import Mesh
+    from meshdsl.proofs.verification import Verification
+
+_MOST_MATRIX_ENTRIES = 2**28
+_MOST_JSON_ENTRIES = 2**25
+
+
+def list_library(as_json: Json = False) -> None:
+    """Show the library's meshes, cells and chip presets."""
+    from meshdsl.backends.chip_model import presets
+    from meshdsl.language import resources
+
+    files = {"meshes": resources.library_meshes(), "cells": resources.library_cells(), "chips": presets()}
+    summaries = {
+        kind: {name: resources.summary(file) for name, file in found.items()} for kind, found in files.items()
+    }
+    if as_json:
+        print_json(summaries)
+        return
+    for k, (kind, entries) in enumerate(summaries.items()):
+        say(
+            "\n" * bool(k)
+            + {
+                "meshes": "Meshes (-p n=...)",
+                "cells": "Cells (use NAME, or --cell)",
+                "chips": "Chip presets (--chip)",
+            }[kind]
+        )
+        print_table(None, ((f"  {name}", summary) for name, summary in entries.items()))
+
+
+def mesh_record(mesh: "Mesh") -> dict[str, Any]:
+    sizes = {
+        "modes": mesh.modes,
+        "nodes": mesh.node_count,
+        "depth": mesh.depth,
+        "optical_depth": mesh.optical_depth,
+    }
+    return {"name": mesh.name, "parameters": mesh.parameters, **sizes}
+
+
+def mesh_summary(mesh: "Mesh") -> str:
+    shallower = f" as claimed ({mesh.optical_depth} would do)" * (mesh.optical_depth < mesh.depth)
+    return f"{mesh.title}: {count(mesh.modes, 'mode')}, {count(mesh.node_count, 'node')}, depth {mesh.depth:,}{shallower}"
+
+
+def check(source: MeshOptions, as_json: Json = False) -> None:
+    """Check a mesh's syntax and wiring, and that it has no cycle."""
+    mesh = source.load()
+    if as_json:
+        print_json({"ok": True, **mesh_record(mesh)})
+    else:
+        say(f"{mesh_summary(mesh)}; feedforward")
+
+
+def compile_mesh(
+    source: MeshOptions,
+    output: Annotated[
+        str | None, option("Write the permutations to .json, .npz or .mat.", "--output", "-o", metavar="FILE")
+    ] = None,
+    indices_only: Annotated[bool, option("Leave the matrices out of the file.", "--indices-only")] = False,
+    show_all: All = False,
+    as_json: Json = False,
+) -> None:
+    """Show a mesh's columns, permutations and critical path."""
+    check_output(output, (".json", ".npz", ".mat"))
+    mesh = source.load()
+    if output:
+        _write_compiled(output, mesh, indices_only)
+    path = [node.name for node in mesh.critical_path]
+    if as_json:
+        columns = [
+            {"nodes": [node.name for node in c.nodes], "permutation": c.permutation} for c in mesh.columns
+        ]
+        print_json(
+            {
+                **mesh_record(mesh),
+                "critical_path": path,
+                "columns": columns,
+                "output_permutation": mesh.output_permutation,
+            }
+        )
+        return
+    most = mesh.modes if show_all else 16
+    say(f"{mesh_summary(mesh)}\n")
+    rows = (
+        (c.index, listed([node.name for node in c.nodes], most // 2), listed(c.permutation.tolist(), most))
+        for c in mesh.columns
+    )
+    print_table(("column", "nodes", "permutation"), rows, None if show_all else mesh.depth)
+    say()
+    print_table(
+        None,
+        [
+            ("output permutation", listed(mesh.output_permutation.tolist(), most)),
+            ("critical path", listed(path, len(path) if show_all else 12) or "none"),
+        ],
+    )
+
+
+def _write_compiled(path: str, mesh: "Mesh", indices_only: bool) -> None:
+    import numpy as np
+
+    from meshdsl.errors import MeshError
+    from meshdsl.formats.arrays import write_arrays
+
+    arrays: dict[str, Any] = {
+        "version": 1,
+        "modes": mesh.modes,
+        "depth": mesh.depth,
+        "column_sizes": mesh.layout.sizes,
+        "node_names": np.array([node.name for node in mesh.nodes], dtype=str),
+        "permutations": mesh.permutations[:-1],
+        "output_permutation": mesh.output_permutation,
+    }
+    if not indices_only:
+        entries = (mesh.depth + 1) * mesh.modes**2
+        if entries > (_MOST_JSON_ENTRIES if path.lower().endswith(".json") else _MOST_MATRIX_ENTRIES):
+            raise MeshError(
+                f"the permutation matrices would have {entries:,} entries, too many for this kind of file; add --indices-only"
+            )
+        # MATLAB multiplies complex arrays by logical ones, but not by integer ones.
+        matrices = np.eye(mesh.modes, dtype=bool if path.lower().endswith(".mat") else np.uint8)[
+            mesh.permutations
+        ]
+        arrays |= {"permutation_matrices": matrices[:-1], "output_permutation_matrix": matrices[-1]}
+    write_arrays(path, arrays)
+    tell("note", f"wrote {path}")
+
+
+def verify(
+    source: MeshOptions,
+    explain: Annotated[
+        bool, option("Show the algebra for one column, and the cell's matrix.", "--explain")
+    ] = False,
+    column: Annotated[int | None, option("The column to explain; by default 0.", min=0)] = None,
+    matrix: Annotated[Literal["text", "latex"] | None, option("Print only the symbolic matrix.")] = None,
+    seed: Seed = 0,
+    show_all: All = False,
+    as_json: Json = False,
+) -> None:
+    """Prove that a mesh can be programmed, and find what it can reach."""
+    from meshdsl.compiler.claims import FalseClaimError
+    from meshdsl.proofs import verification
+
+    if matrix:
+        if explain or column is not None:
+            wrong_usage("--matrix prints only the matrix; leave out --explain and --column")
+        _print_matrix(source.load(), matrix, as_json)
+        return
+    try:
+        mesh = source.load()
+    except FalseClaimError as error:
+        report, heading, algebra = (
+            verification.refute_claim(error),
+            f"{error.netlist.name}: a column claim is false",
+            [],
+        )
+    else:
+        algebra = _algebra(mesh, column or 0) if explain or column is not None else []
+        report, heading = verification.verify(mesh, seed=seed), mesh_summary(mesh)
+    if as_json:
+        reach = report.reach and asdict(report.reach)
+        balance = report.balance and asdict(report.balance) | {
+            "dummies": [place._asdict() for place in report.balance.dummies]
+        }
+        findings = [asdict(finding) for finding in report.findings]
+        print_json(
+            {
+                "ok": report.ok,
+                "dimension": report.dimension,
+                "findings": findings,
+                "reach": reach,
+                "balance": balance,
+                "algebra": algebra,
+            }
+        )
+    else:
+        say(f"{heading}\n")
+        print_table(
+            None,
+            (
+                (
+                    f.status if f.status == "proved" else f.status.upper(),
+                    f.check,
+                    "\n  ".join([f.summary, *f.details]),
+                )
+                for f in report.findings
+            ),
+        )
+        if facts := _reach_facts(report, show_all):
+            say()
+            print_table(None, facts)
+        if algebra:
+            say("\n" + "\n".join(algebra))
+    if not report.ok:
+        raise typer.Exit(1)
+
+
+def _print_matrix(mesh: "Mesh", form: str, as_json: bool) -> None:
+    import sympy
+
+    from meshdsl.proofs.symbolic import symbolic_matrix
+
+    matrix = symbolic_matrix(mesh)
+    entries = (f"U[{i}, {j}] = {matrix[i, j]}" for i in range(mesh.modes) for j in range(mesh.modes))
+    text = sympy.latex(matrix) if form == "latex" else "\n".join(entries)
+    if as_json:
+        print_json({"matrix": text})
+    else:
+        say(text)
+
+
+def _algebra(mesh: "Mesh", column: int) -> list[str]:
+    from meshdsl.proofs.independence import explain_column
+    from meshdsl.proofs.symbolic import cell_matrix
+
+    derived = cell_matrix(mesh.cell)
+    return [
+        *explain_column(mesh, column),
+        f"The cell '{mesh.cell.name}' is {'too long to print' if derived is None else derived.tolist()}",
+    ]
+
+
+def _reach_facts(report: "Verification", show_all: bool) -> Facts:
+    reach, balance, most = report.reach, report.balance, 10**9 if show_all else 6
+    if reach is None or balance is None:
+        return []
+    modes = len(reach.connected)
+    size = "unknown" if reach.dimension is None else f"{reach.dimension:,} of {modes**2:,}"
+    facts = [("dimension", f"{size} ({reach.method})"), ("verdict", f"{reach.verdict}: {reach.reason}")]
+    if reach.dimension is not None:
+        facts.append(("redundant", listed(reach.redundant, 2 * most) or "no nodes"))
+    limited = [
+        f"input {k} reaches outputs {listed(row.nonzero()[0].tolist(), 2 * most)}"
+        for k, row in enumerate(reach.connected.T)
+        if not row.all()
+    ]
+    dummies = [f"{place.nodes} between {place.after} and {place.before}" for place in balance.dummies]
+    facts.append(("paths", _lines(limited, 2 * most) or "every input reaches every output"))
+    facts.append(("balance", f"a path passes from {balance.fewest} to {count(balance.most, 'node')}"))
+    if dummies:
+        facts.append(
+            (
+                "dummies",
+                f"{sum(place.nodes for place in balance.dummies):,} would equalise the loss:\n{_lines(dummies, most)}",
+            )
+        )
+    return facts
+
+
+def _lines(lines: list[str], most: int) -> str:
+    return "\n".join(
+        lines[:most] + [f"... and {len(lines) - most:,} more; --all shows them"] * (len(lines) > most)
+    )

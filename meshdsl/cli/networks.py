@@ -1,0 +1,174 @@
+"""The onn commands: train, evaluate and deploy."""
+
+from typing import Annotated
+
+import typer
+
+from meshdsl.cli.chips import ModelOptions
+from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, wrong_usage
+from meshdsl.cli.output import print_json, print_table, progress_bar, say, tell
+from meshdsl.cli.targets import Probes, plan_facts, probe_count
+
+Model = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file from onn train.", show_default=False)
+]
+DataPath = Annotated[
+    str, option("A .npz, .mat or CSV file, or a folder of IDX files.", "--data", metavar="PATH")
+]
+
+
+def train(
+    source: MeshOptions,
+    data: DataPath,
+    output: Annotated[str, option("Write the model to this JSON file.", "--output", "-o", metavar="FILE")],
+    layers: Annotated[int, option("Meshes, each followed by the activation.", min=1, max=64)] = 2,
+    epochs: Annotated[int, option("Passes over the data.", min=1)] = 150,
+    batch: Annotated[int, option("Samples in each step.", min=1)] = 256,
+    rate: Annotated[float, option("Adam's first step size, which falls to 0.", min=1e-9, max=10)] = 0.01,
+    gain: Annotated[
+        float, option("The activation's g, for a mean power of 1 in each mode.", min=1e-6, max=1e6)
+    ] = 0.1,
+    shift: Annotated[
+        float, option("Move training images at random by this sigma, in pixels.", min=0, max=1e3)
+    ] = 0.5,
+    resume: Annotated[bool, option("Go on from the checkpoint beside the output.", "--resume")] = False,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Train a network whose layers are this mesh."""
+    from meshdsl.files import as_path
+    from meshdsl.onn import training
+    from meshdsl.onn.data import load_data
+
+    check_output(output, inputs=[source.source, data])
+    mesh, samples, checkpoint = source.load(), load_data(data), as_path(f"{output}.checkpoint")
+    recipe = training.Recipe(
+        layers=layers, epochs=epochs, batch=batch, rate=rate, gain=gain, shift=shift, seed=seed
+    )
+    with progress_bar("training") as advance:
+
+        def progress(done: int, epoch: training.Epoch) -> None:
+            if done % max(1, epochs // 15) == 0:
+                tell(
+                    "note",
+                    f"epoch {done}: loss {epoch.loss:.4f}, validation accuracy {epoch.validation_accuracy:.2%}",
+                )
+            advance(done, epochs)
+
+        network, history = training.train(
+            mesh, samples.train, recipe, checkpoint=checkpoint, resume=resume, progress=progress
+        )
+    network.save(output)
+    checkpoint.unlink(missing_ok=True)
+    tell("note", f"wrote {output}")
+    best = max(epoch.validation_accuracy for epoch in history)
+    tested = float((network.predict(samples.test.inputs) == samples.test.labels).mean())
+    if as_json:
+        print_json(
+            {
+                "validation_accuracy": best,
+                "test_accuracy": tested,
+                "history": [epoch._asdict() for epoch in history],
+            }
+        )
+    else:
+        say(f"{layers} x {mesh.title}, {network.classes} classes")
+        print_table(
+            None,
+            [
+                ("validation accuracy", f"{best:.2%}"),
+                ("test accuracy", f"{tested:.2%} of {len(samples.test):,} samples"),
+            ],
+        )
+
+
+def evaluate(
+    model: Model,
+    data: DataPath,
+    sigma: Annotated[
+        list[float] | None, option("A phase error to try, in radians; may be repeated.", min=0, max=100)
+    ] = None,
+    draws: Annotated[int, option("Draws of each phase error.", min=1)] = 5,
+    output: Annotated[
+        str | None, option("Plot to .png, .svg or .pdf.", "--output", "-o", metavar="FILE")
+    ] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Measure accuracy on the test set: in all, by class, and against phase error."""
+    from meshdsl.onn import evaluation
+    from meshdsl.onn.data import load_data
+    from meshdsl.onn.network import load_network
+
+    check_output(output, (".png", ".svg", ".pdf"))
+    found = evaluation.evaluate(
+        load_network(model), load_data(data).test, tuple(sorted(sigma or evaluation.SIGMAS)), draws, seed
+    )
+    spread = [found.shaken.mean(axis=1), found.shaken.min(axis=1), found.shaken.max(axis=1)]
+    if output:
+        from meshdsl.report import plots
+
+        curve = plots.Curve(*([100 * found.accuracy, *100 * part] for part in spread))
+        plots.save_figure(plots.plot_evaluation(found.confusion, (0, *found.sigmas), curve), output)
+        tell("note", f"wrote {output}")
+    if as_json:
+        print_json(
+            {
+                "accuracy": found.accuracy,
+                "confusion": found.confusion,
+                "sigmas": found.sigmas,
+                "accuracy_by_sigma": spread[0],
+            }
+        )
+        return
+    say(f"Accuracy: {found.accuracy:.2%} of {found.confusion.sum():,} test samples\n")
+    print_table(
+        ("true \\ predicted", *map(str, range(len(found.confusion)))),
+        ((k, *row) for k, row in enumerate(found.confusion)),
+    )
+    say()
+    rows = (
+        (f"{s:g}", f"{mean:.2%}", f"{low:.2%} to {high:.2%}")
+        for s, mean, low, high in zip(found.sigmas, *spread, strict=True)
+    )
+    print_table(("phase error (rad)", "accuracy", f"range of {draws} draws"), rows)
+
+
+def deploy(
+    model: Model,
+    data: DataPath,
+    chips: ModelOptions,
+    drift: Annotated[float, option("The sigma of every heater's drift, in radians.", min=0)] = 0.05,
+    probes: Probes = "auto",
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Put a model on a simulated chip, let it drift, and repair it from tap powers."""
+    from meshdsl.backends.chip_model import load_chip_model
+    from meshdsl.cli.programming import finish
+    from meshdsl.onn import deployment
+    from meshdsl.onn.data import load_data
+    from meshdsl.onn.network import load_network
+
+    if chips.is_saved:
+        wrong_usage("deploy builds a chip of its own; give a chip file or a preset")
+    count, chip = probe_count(probes), load_chip_model(chips.chip or "default", **chips.changed_keys())
+    network, test = load_network(model), load_data(data).test
+    ideal = float((network.predict(test.inputs) == test.labels).mean())
+    with progress_bar("programming and repairing") as progress:
+        done = deployment.deploy(network, test, chip, drift=drift, probes=count, seed=seed, progress=progress)
+    stages = {
+        "model": ideal,
+        "programmed": done.programmed,
+        "drifted": done.drifted,
+        "repaired": done.repaired,
+    }
+    if as_json:
+        sizes = {"steps": len(done.plan.steps), "probes": done.plan.probes, "readings": done.repair.readings}
+        print_json({"ok": done.repair.ok, **sizes, "error_gain": done.plan.error_gain, "accuracy": stages})
+    else:
+        say(f"{len(network.layers)} x {network.mesh.title}, as one mesh of depth {done.plan.mesh.depth}")
+        print_table(None, [*plan_facts(done.plan), ("readings to repair", f"{done.repair.readings:,}")])
+        say()
+        print_table(("stage", "accuracy"), ((stage, f"{accuracy:.2%}") for stage, accuracy in stages.items()))
+    finish(done.repair.faults)

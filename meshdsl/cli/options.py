@@ -1,0 +1,127 @@
+"""Options that several commands share, in groups."""
+
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+
+import typer
+
+if TYPE_CHECKING:
+    from meshdsl.compiler.mesh import Mesh
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the tables.")]
+All = Annotated[bool, typer.Option("--all", help="Show every row of a long table.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seed for whatever is random.")]
+Parameters = Annotated[
+    list[str] | None,
+    typer.Option("--param", "-p", metavar="NAME=VALUE", help="Set a mesh parameter, such as n=16."),
+]
+
+
+def option(text: str, *names: str, panel: str | None = None, **keys: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **keys)
+
+
+def wrong_usage(message: str) -> NoReturn:
+    raise UsageError(message)
+
+
+class UsageError(Exception):
+    """The words of the command are wrong, whatever the files hold."""
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a dataclass of options as one parameter. Typer sees its fields."""
+    own = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    flat = [
+        field.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, parameter in own.items()
+        for field in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])  # type: ignore[arg-type]
+    ]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        made = {
+            name: group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }  # type: ignore[operator]
+        command(**made, **given)
+
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run
+
+
+def integers(text: str, flag: str) -> list[int]:
+    words = re.split(r"[,\s]+", text.strip("[], "))
+    if not all(re.fullmatch(r"[+-]?[0-9]{1,70}", word) for word in words):
+        wrong_usage(f"{flag} takes whole numbers, such as 8 or 0,1,2, not '{text[:40]}'")
+    return [int(word) for word in words]
+
+
+def pairs(words: Sequence[str] | None, flag: str, example: str) -> dict[str, str]:
+    found = {}
+    for word in words or ():
+        name, _, value = (part.strip() for part in word.partition("="))
+        if not name.isidentifier() or not value:
+            wrong_usage(f"{flag} takes NAME=VALUE, such as {flag} {example}, not '{word[:40]}'")
+        if name in found:
+            wrong_usage(f"{flag} sets {name} twice; give it once")
+        found[name] = value
+    return found
+
+
+def parameter_values(words: Sequence[str] | None) -> dict[str, object]:
+    values = {name: (text, integers(text, f"-p {name}")) for name, text in pairs(words, "-p", "n=16").items()}
+    return {
+        name: numbers if len(numbers) > 1 or re.search(r"[\[,]", text) else numbers[0]
+        for name, (text, numbers) in values.items()
+    }
+
+
+def check_output(
+    path: str | None, suffixes: Sequence[str] | None = None, *, inputs: Sequence[str | None] = ()
+) -> None:
+    """Refuse an output before the work begins."""
+    from meshdsl.files import as_path, check_writable, is_file
+
+    if path is None:
+        return
+    if suffixes and as_path(path).suffix.lower() not in suffixes:
+        wrong_usage(f"cannot write {path}: end its name with {' or '.join(suffixes)}")
+    if is_file(path) and any(
+        name and is_file(name) and as_path(name).samefile(as_path(path)) for name in inputs
+    ):
+        wrong_usage(f"{path} is also an input, and would be overwritten; choose another name")
+    check_writable(path)
+
+
+@dataclass
+class MeshOptions:
+    source: Annotated[
+        str, typer.Argument(metavar="MESH", help="A .mesh file or a library name.", show_default=False)
+    ]
+    param: Parameters = None
+    mesh: Annotated[
+        str | None, option("Which mesh of the file; by default its last.", "--mesh", metavar="NAME")
+    ] = None
+    cell: Annotated[
+        str | None, option("Build the nodes from this library cell.", "--cell", metavar="NAME")
+    ] = None
+
+    def load(self) -> "Mesh":
+        from meshdsl.compiler.build import compile_netlist
+        from meshdsl.language.loader import evaluate, open_module
+
+        parameters = parameter_values(self.param)
+        return self.with_cell(compile_netlist(evaluate(open_module(self.source), self.mesh, parameters)))
+
+    def with_cell(self, mesh: "Mesh") -> "Mesh":
+        from meshdsl.language.modules import library_cell
+
+        return replace(mesh, cell=library_cell(self.cell)) if self.cell else mesh

@@ -1,0 +1,114 @@
+"""Printing. Results go to standard output, and notes and progress to standard error."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+MOST_ROWS = 40
+_MOST_STYLED_ROWS = 2000
+_COLOURS = {"error": "bold red", "warning": "bold yellow", "note": "cyan"}
+
+Facts = list[tuple[str, str]]
+
+
+def _console(*, stderr: bool = False) -> Console:
+    """Users' text is never markup, and a pipe gets whole lines."""
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 100_000
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
+
+
+def say(text: str = "") -> None:
+    print(text)
+
+
+def tell(kind: str, message: object) -> None:
+    """An error, a warning or a note."""
+    console = _console(stderr=True)
+    console.print(f"{kind}:", style=_COLOURS[kind], end=" ")
+    console.print(str(message), soft_wrap=True)
+
+
+def print_json(content: dict[str, Any]) -> None:
+    def plain(item: Any) -> Any:
+        item = item.tolist() if hasattr(item, "tolist") else item
+        if isinstance(item, dict):
+            return {key: plain(value) for key, value in item.items()}
+        if isinstance(item, list | tuple | range):
+            return [plain(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    say(json.dumps(plain(content)))
+
+
+def print_table(
+    headings: Sequence[str] | None, rows: Iterable[Sequence[object]], total: int | None = None
+) -> None:
+    """With `total`, only the first rows are shown."""
+    shown = [[_cell(value) for value in row] for row in (rows if total is None else islice(rows, MOST_ROWS))]
+    if len(shown) > _MOST_STYLED_ROWS:  # Rich takes a millisecond a row
+        say("\n".join("\t".join(row) for row in (headings or (), *shown)))
+        return
+    table = Table(box=None, show_header=headings is not None, pad_edge=False, header_style="bold")
+    for heading in headings or [""] * max(map(len, shown), default=0):
+        table.add_column(heading, overflow="fold")
+    for row in shown:
+        table.add_row(*row)
+    console = _console()
+    if console.is_terminal:
+        console.print(table)
+    else:
+        with console.capture() as captured:
+            console.print(table)
+        say("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    if total is not None and total > MOST_ROWS:
+        say(f"... and {total - MOST_ROWS:,} more rows; --all shows them")
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else f"{value:.6f}" if isinstance(value, float) else str(value)
+
+
+def listed(items: Sequence[object], most: int = 12) -> str:
+    return ", ".join(map(str, items[:most])) + (f", ... ({len(items):,} in all)" if len(items) > most else "")
+
+
+def duration(seconds: float) -> str:
+    return (
+        f"{seconds:.0f} s"
+        if seconds < 120
+        else f"{seconds / 60:.0f} min"
+        if seconds < 7200
+        else f"{seconds / 3600:.1f} h"
+    )
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, from the first call on. A log gets a line for each quarter instead."""
+    console = _console(stderr=True)
+    columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    task, quarters = bar.add_task(title), 0
+
+    def advance(done: int, total: int) -> None:
+        nonlocal quarters
+        if console.is_terminal:
+            bar.start()
+            bar.update(task, completed=done, total=total)
+        elif 4 * done // total > quarters:
+            quarters = 4 * done // total
+            console.print(f"{title}: {done} of {total}")
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,90 @@
+"""Put a network on a simulated chip, let it drift, and repair it from tap powers."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from meshdsl.arrays import Complexes
+from meshdsl.backends.chip_model import ChipModel
+from meshdsl.backends.simulated import SimulatedChip
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
+from meshdsl.control.backend import Progress
+from meshdsl.control.execution import execute
+from meshdsl.control.plan import Plan
+from meshdsl.control.planning import make_plan
+from meshdsl.control.result import Result
+from meshdsl.onn.data import Samples
+from meshdsl.onn.network import Network
+from meshdsl.optics.node import node_matrices, settings_from_blocks
+from meshdsl.optics.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Deployment:
+    """The accuracy after each stage, measured through the chip's own physics."""
+
+    plan: Plan
+    repair: Result
+    programmed: float
+    drifted: float
+    repaired: float
+
+
+def deep_mesh(network: Network) -> tuple[Mesh, Settings]:
+    """All layers as one mesh, which is what the chip is while its activations are set linear."""
+    mesh, layer = network.mesh, mesh_to_json(network.mesh)
+    ports, feeds = np.arange(mesh.modes), []
+    for depth in range(len(network.layers)):
+        ports = np.concatenate(
+            [ports, mesh.modes + 2 * depth * mesh.node_count + np.arange(2 * mesh.node_count)]
+        )
+        feeds += ports[np.array(layer["feeds"], dtype=np.int64)].tolist()
+        ports = ports[layer["outputs"]]
+    repeated = {key: layer[key] * len(network.layers) for key in ("column_sizes", "waveguides")}
+    deep = mesh_from_json(
+        layer | repeated | {"feeds": feeds, "outputs": ports.tolist(), "names": [""] * len(feeds)},
+        "the network",
+    )
+    # Training leaves gamma at 0, so the layers' nodes are all there is.
+    blocks = np.concatenate([node_matrices(settings.theta, settings.phi) for settings in network.layers])
+    return deep, settings_from_blocks(deep.layout, blocks)
+
+
+def accuracy_on_chip(network: Network, chip: SimulatedChip, light: Complexes, samples: Samples) -> float:
+    """The activation acts on each waveguide alone and keeps its phase reference, so it fits between any two columns."""
+    depth, known_db = network.mesh.depth, chip.model.known_loss.table(chip.mesh)
+    for layer in range(1, len(network.layers) + 1):
+        # Each activation's gain is raised to make up for the mean loss that the chip file states.
+        boost = 10 ** (known_db[: layer * depth].sum(axis=0).mean() / 10)
+        light = chip.through(range((layer - 1) * depth, layer * depth), light)
+        light = chip.to_outputs(light) if layer == len(network.layers) else light
+        light = replace(network.activation, gain=network.activation.gain * boost)(light)
+    return float(np.mean(network.winners(light) == samples.labels))
+
+
+def deploy(
+    network: Network,
+    samples: Samples,
+    model: ChipModel,
+    *,
+    drift: float,
+    probes: int | Literal["auto"] = "auto",
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Deployment:
+    network.check_labels(samples)
+    mesh, settings = deep_mesh(network)
+    light, chip = network.light_for(samples.inputs), SimulatedChip(mesh, model, seed=seed)
+    plan = make_plan(mesh, settings, probes)
+
+    def stage(number: int) -> Progress | None:
+        return progress and (lambda done, total: progress(number * total + done, 2 * total))
+
+    first = execute(plan, chip, progress=stage(0))
+    programmed = accuracy_on_chip(network, chip, light, samples)
+    chip.drift(drift)
+    drifted = accuracy_on_chip(network, chip, light, samples)
+    repair = execute(plan, chip, start=first.drives, progress=stage(1))
+    return Deployment(plan, repair, programmed, drifted, accuracy_on_chip(network, chip, light, samples))
