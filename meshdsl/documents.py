@@ -39,7 +39,7 @@ def open_document(path: PathLike, kind: str, newest_version: int) -> Iterator[Do
     """Yield a stored document. A missing or ill-shaped entry met inside the block becomes a MeshError."""
     mend = f"restore the original, or make the {kind} again"
     try:
-        document = json.loads(read_text(path))
+        document = json.loads(read_text(path).replace("\xa0", " "))
     except json.JSONDecodeError as error:
         raise MeshError(
             f"{path}:{error.lineno}:{error.colno}: this is not a whole {kind} file ({error.msg}); {mend}"
@@ -49,9 +49,7 @@ def open_document(path: PathLike, kind: str, newest_version: int) -> Iterator[Do
     found = document.get("format") if isinstance(document, dict) else None
     if found != f"meshdsl-{kind}":
         actual = f" (its format is {found!r:.40})" if found else ""
-        raise MeshError(
-            f"{path} is not a meshdsl {kind} file{actual}; name a file that was saved as a {kind}"
-        )
+        raise MeshError(f"{path} is not a meshdsl {kind} file{actual}; name a file that was saved as a {kind}")
     version = document.get("version")
     if type(version) is int and version > newest_version:
         raise MeshError(

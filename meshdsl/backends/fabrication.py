@@ -70,7 +70,5 @@ def heater_index(mesh: Mesh, name: str, label: str) -> tuple[int, int]:
     """Find a heater written as NODE.theta or NODE.phi."""
     node, _, heater = name.rpartition(".")
     if heater not in ("theta", "phi"):
-        raise MeshError(
-            f"{label}: '{name}' names no heater; write NODE.theta or NODE.phi, such as c0.n0.theta"
-        )
+        raise MeshError(f"{label}: '{name}' names no heater; write NODE.theta or NODE.phi, such as c0.n0.theta")
     return mesh.node(node, label).number, ("theta", "phi").index(heater)

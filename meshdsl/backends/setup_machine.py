@@ -1,5 +1,7 @@
 """A simulated chip behind a simulated generator chain, fed by one laser."""
 
+from typing import Any
+
 import numpy as np
 
 from meshdsl.arrays import Complexes, Floats
@@ -18,16 +20,14 @@ class SetupMachine:
         self.chip, self.phase_span = chip, chip.phase_span
         self.cell = chip.mesh.cell.name if chip.mesh.cell.name in CELLS else CELLS[0]
         mesh = generator_mesh(chip.mesh.modes, self.cell)
-        own = {"dead_heaters": [], "dead_detectors": [], "waveguide_loss_db": None, "input_error": 0.0}
+        own: dict[str, Any] = {"dead_heaters": [], "dead_detectors": [], "waveguide_loss_db": None, "input_error": 0.0}
         self.chain = SimulatedChip(mesh, chip.model, seed=2**32, **own)
         self._laser = np.eye(mesh.modes, 1, dtype=np.complex128)
         self.chain.set_input(self._laser[:, 0])
 
     def backend(self) -> GeneratedInput:
         """The Backend to run plans on, once it is calibrated."""
-        return GeneratedInput(
-            self.chip.mesh, self, self.chain, cell=self.cell, node_db=self.chip.model.node_loss_db
-        )
+        return GeneratedInput(self.chip.mesh, self, self.chain, cell=self.cell, node_db=self.chip.model.node_loss_db)
 
     def set_drive(self, column: int, drive: Floats) -> None:
         self.chip.set_drive(column, drive)

@@ -29,9 +29,7 @@ class SimulatedChip:
     `matrix`, `propagate` and `error` look inside the chip. They score a run, and never steer one.
     """
 
-    def __init__(
-        self, mesh: Mesh, chip: PathLike | ChipModel = "default", *, seed: int = 0, **changes: Any
-    ) -> None:
+    def __init__(self, mesh: Mesh, chip: PathLike | ChipModel = "default", *, seed: int = 0, **changes: Any) -> None:
         check_mesh(mesh)
         self.mesh, self.model = mesh, load_chip_model(chip, **changes)
         self.phase_span = np.pi * self.model.heater_range_pi
@@ -52,13 +50,9 @@ class SimulatedChip:
     def set_input(self, field: Complexes) -> None:
         field = np.asarray(field, dtype=np.complex128)
         if field.shape != (self.mesh.modes,) or not abs(np.vdot(field, field) - 1) < 1e-6:
-            raise MeshError(
-                f"this chip takes {self.mesh.modes} amplitudes of unit total power; check the plan"
-            )
+            raise MeshError(f"this chip takes {self.mesh.modes} amplitudes of unit total power; check the plan")
         if self.model.input_error:
-            field = field * (
-                1 + self.model.input_error * (self._rng.standard_normal((len(field), 2)) @ [1, 1j])
-            )
+            field = field * (1 + self.model.input_error * (self._rng.standard_normal((len(field), 2)) @ [1, 1j]))
         self.receive(field)
 
     def block_light(self) -> None:
@@ -111,9 +105,7 @@ class SimulatedChip:
         """Send light, by lane, from the last column to the outputs."""
         heaters = self._made.output_heaters
         turn = np.exp(1j * (heaters.offset + heaters.heat(self._output_drives)))
-        return np.asarray(
-            (light * self._made.to_outputs[:, None])[self.mesh.layout.output_lanes] * turn[:, None]
-        )
+        return np.asarray((light * self._made.to_outputs[:, None])[self.mesh.layout.output_lanes] * turn[:, None])
 
     def propagate(self, fields: Complexes) -> Complexes:
         """Send fields of shape (modes, batch) from the inputs to the outputs."""
@@ -184,9 +176,7 @@ class SimulatedChip:
             self._arrivals.clear()
         made, starts = self._made, self.mesh.layout.starts
         span = slice(starts[due[0]], starts[due[-1] + 1])
-        controls = made.heaters.offset[span] + np.concatenate(
-            [self._heat(c) for c in range(due[0], due[-1] + 1)]
-        )
+        controls = made.heaters.offset[span] + np.concatenate([self._heat(c) for c in range(due[0], due[-1] + 1)])
         inputs = made.into_nodes[span] * np.exp(1j * made.waveguide_phases[span])
         self._matrices[span] = self.mesh.cell.driven(controls, made.coupler_errors[span]) * inputs[:, None, :]
 
@@ -200,9 +190,7 @@ class SimulatedChip:
         for other in (column - 1, column + 1) if model.column_crosstalk else ():
             if 0 <= other < layout.depth:
                 beside, by_lane = layout.span(other), np.zeros(layout.modes)
-                by_lane[layout.lanes[beside]] = heaters.heat(self._drives[beside], beside).mean(axis=1)[
-                    :, None
-                ]
+                by_lane[layout.lanes[beside]] = heaters.heat(self._drives[beside], beside).mean(axis=1)[:, None]
                 felt += model.column_crosstalk * by_lane[layout.lanes[span]].mean(axis=1)[:, None]
         return felt
 
@@ -221,9 +209,7 @@ def load_chip(path: PathLike) -> SimulatedChip:
 
 def _to_json(record: Fabrication | Heaters) -> Document:
     parts = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {
-        name: _to_json(part) if isinstance(part, Heaters) else part.tolist() for name, part in parts.items()
-    }
+    return {name: _to_json(part) if isinstance(part, Heaters) else part.tolist() for name, part in parts.items()}
 
 
 def _fill(record: Fabrication | Heaters, stored: Document) -> None:

@@ -10,11 +10,11 @@ from typing import Annotated, Any
 
 import typer
 
-from meshdsl import __version__
 from meshdsl.cli import design, lab, networks, pictures, programming, solving, upkeep
 from meshdsl.cli.options import UsageError, flattened
 from meshdsl.cli.output import print_json, say, tell
 from meshdsl.errors import MeshError, MeshWarning
+from meshdsl.version import __version__
 
 
 def _group(text: str, commands: Mapping[str, Callable[..., None]]) -> typer.Typer:
@@ -121,15 +121,11 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(
-                errors="backslashreplace"
-            )  # a console that lacks a letter still shows the rest
+            stream.reconfigure(errors="backslashreplace")  # a console that lacks a letter still shows the rest
     try:
         status = run(sys.argv[1:])
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # or Python would fail again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would fail again as it exits
         status = 1
     sys.exit(status)

@@ -36,9 +36,7 @@ class ModelOptions:
             metavar="CHIP",
         ),
     ] = None
-    changes: Annotated[
-        list[str] | None, _chip("Change one key of the chip file.", "--set", metavar="KEY=VALUE")
-    ] = None
+    changes: Annotated[list[str] | None, _chip("Change one key of the chip file.", "--set", metavar="KEY=VALUE")] = None
     noise: Annotated[float | None, _chip("Detector noise, as a fraction of a lit node's power.")] = None
 
     @property
@@ -84,20 +82,16 @@ class Session:
         """Known only for a simulated chip."""
         if self.machine:
             return self.machine.error(settings, self.backend)
-        return self.chip and self.chip.error(settings, output_phases=output_phases)
+        return self.chip.error(settings, output_phases=output_phases) if self.chip else None
 
 
 @dataclass
 class ChipOptions(ModelOptions):
-    save_chip: Annotated[
-        str | None, _chip("Save the simulated chip and its drives, for --chip.", metavar="FILE")
-    ] = None
-    generator: Annotated[
-        bool, _chip("Make the simulated chip's inputs with a generator chain.", "--generator")
-    ] = False
-    bench: Annotated[
-        str | None, _chip("A bench file: use lab instruments, not a simulation.", metavar="FILE")
-    ] = None
+    save_chip: Annotated[str | None, _chip("Save the simulated chip and its drives, for --chip.", metavar="FILE")] = (
+        None
+    )
+    generator: Annotated[bool, _chip("Make the simulated chip's inputs with a generator chain.", "--generator")] = False
+    bench: Annotated[str | None, _chip("A bench file: use lab instruments, not a simulation.", metavar="FILE")] = None
     dry_run: Annotated[bool, _chip("Show what would be touched on the bench, and stop.", "--dry-run")] = False
 
     def check(self) -> None:
@@ -118,9 +112,7 @@ class ChipOptions(ModelOptions):
         self, mesh: "Mesh", seed: int, job: str, plan: "Plan | None" = None, *, resume: bool = False
     ) -> Iterator[Session]:
         self.check()
-        with (
-            self._on_bench(mesh, job, plan, resume) if self.bench else self._simulated(mesh, seed) as session
-        ):
+        with self._on_bench(mesh, job, plan, resume) if self.bench else self._simulated(mesh, seed) as session:
             yield session
 
     @contextmanager
@@ -166,9 +158,7 @@ class ChipOptions(ModelOptions):
             journal = stack.enter_context(
                 open_journal(self.beside_bench(f".{job}.jsonl"), backend, plan, resume=resume)
             )
-            session = Session(
-                journal, settings.settle_seconds, settings.read_seconds, earlier, True, journal=journal
-            )
+            session = Session(journal, settings.settle_seconds, settings.read_seconds, earlier, True, journal=journal)
             yield session
             if session.last_run and session.last_run is not earlier:
                 session.last_run.save(file)
@@ -190,7 +180,8 @@ class ChipOptions(ModelOptions):
             (pin.name, pin.instrument, settings.instruments[pin.instrument].address, pin.channel)
             + (
                 (
-                    f"0 to {pin.heater.value_for(bench.range_pi * pin.heater.p_pi_mw):g} {'V' if pin.heater.drive == 'voltage' else 'mA'}",
+                    f"0 to {pin.heater.value_for(bench.range_pi * pin.heater.p_pi_mw):g} "
+                    f"{'V' if pin.heater.drive == 'voltage' else 'mA'}",
                 )
                 if pin.heater
                 else ("read",)
@@ -214,7 +205,8 @@ class ChipOptions(ModelOptions):
             return
         print_table(headings, rows)
         say(
-            f"\n{len(heaters)} heaters, each over {bench.range_pi:.2f} pi: at most {min(most, settings.total_power_mw):.4g} mW in all."
+            f"\n{len(heaters)} heaters, each over {bench.range_pi:.2f} pi: "
+            f"at most {min(most, settings.total_power_mw):.4g} mW in all."
         )
         say(f"About {readings:,} readings, in about {duration(seconds)}. No instrument was opened.")
 

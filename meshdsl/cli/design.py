@@ -23,9 +23,7 @@ def list_library(as_json: Json = False) -> None:
     from meshdsl.language import resources
 
     files = {"meshes": resources.library_meshes(), "cells": resources.library_cells(), "chips": presets()}
-    summaries = {
-        kind: {name: resources.summary(file) for name, file in found.items()} for kind, found in files.items()
-    }
+    summaries = {kind: {name: resources.summary(file) for name, file in found.items()} for kind, found in files.items()}
     if as_json:
         print_json(summaries)
         return
@@ -53,7 +51,9 @@ def mesh_record(mesh: "Mesh") -> dict[str, Any]:
 
 def mesh_summary(mesh: "Mesh") -> str:
     shallower = f" as claimed ({mesh.optical_depth} would do)" * (mesh.optical_depth < mesh.depth)
-    return f"{mesh.title}: {count(mesh.modes, 'mode')}, {count(mesh.node_count, 'node')}, depth {mesh.depth:,}{shallower}"
+    return (
+        f"{mesh.title}: {count(mesh.modes, 'mode')}, {count(mesh.node_count, 'node')}, depth {mesh.depth:,}{shallower}"
+    )
 
 
 def check(source: MeshOptions, as_json: Json = False) -> None:
@@ -81,9 +81,7 @@ def compile_mesh(
         _write_compiled(output, mesh, indices_only)
     path = [node.name for node in mesh.critical_path]
     if as_json:
-        columns = [
-            {"nodes": [node.name for node in c.nodes], "permutation": c.permutation} for c in mesh.columns
-        ]
+        columns = [{"nodes": [node.name for node in c.nodes], "permutation": c.permutation} for c in mesh.columns]
         print_json(
             {
                 **mesh_record(mesh),
@@ -129,12 +127,11 @@ def _write_compiled(path: str, mesh: "Mesh", indices_only: bool) -> None:
         entries = (mesh.depth + 1) * mesh.modes**2
         if entries > (_MOST_JSON_ENTRIES if path.lower().endswith(".json") else _MOST_MATRIX_ENTRIES):
             raise MeshError(
-                f"the permutation matrices would have {entries:,} entries, too many for this kind of file; add --indices-only"
+                f"the permutation matrices would have {entries:,} entries, too many for this kind of file; "
+                "add --indices-only"
             )
         # MATLAB multiplies complex arrays by logical ones, but not by integer ones.
-        matrices = np.eye(mesh.modes, dtype=bool if path.lower().endswith(".mat") else np.uint8)[
-            mesh.permutations
-        ]
+        matrices = np.eye(mesh.modes, dtype=bool if path.lower().endswith(".mat") else np.uint8)[mesh.permutations]
         arrays |= {"permutation_matrices": matrices[:-1], "output_permutation_matrix": matrices[-1]}
     write_arrays(path, arrays)
     tell("note", f"wrote {path}")
@@ -142,9 +139,7 @@ def _write_compiled(path: str, mesh: "Mesh", indices_only: bool) -> None:
 
 def verify(
     source: MeshOptions,
-    explain: Annotated[
-        bool, option("Show the algebra for one column, and the cell's matrix.", "--explain")
-    ] = False,
+    explain: Annotated[bool, option("Show the algebra for one column, and the cell's matrix.", "--explain")] = False,
     column: Annotated[int | None, option("The column to explain; by default 0.", min=0)] = None,
     matrix: Annotated[Literal["text", "latex"] | None, option("Print only the symbolic matrix.")] = None,
     seed: Seed = 0,
@@ -262,6 +257,4 @@ def _reach_facts(report: "Verification", show_all: bool) -> Facts:
 
 
 def _lines(lines: list[str], most: int) -> str:
-    return "\n".join(
-        lines[:most] + [f"... and {len(lines) - most:,} more; --all shows them"] * (len(lines) > most)
-    )
+    return "\n".join(lines[:most] + [f"... and {len(lines) - most:,} more; --all shows them"] * (len(lines) > most))

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from contextlib import suppress
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -35,15 +35,14 @@ def template(
         raise MeshError(f"{file} exists, and may hold your wiring; choose another name, or remove it first")
     text, channels = templates.template(source.load(), files[1].name if pins else None)
     if pins:
-        write_table(
-            files[1], ("name", "instrument", "channel"), ((name, *place) for name, place in channels.items())
-        )
+        write_table(files[1], ("name", "instrument", "channel"), ((name, *place) for name, place in channels.items()))
     write_text(output, text)
     if as_json:
         print_json({"files": [str(file) for file in files], "pins": len(channels)})
     else:
         say(
-            f"Wrote {' and '.join(map(str, files))}, with {count(len(channels), 'pin')}. Fill in the addresses and the heaters' figures."
+            f"Wrote {' and '.join(map(str, files))}, with {count(len(channels), 'pin')}. "
+            "Fill in the addresses and the heaters' figures."
         )
 
 
@@ -63,15 +62,13 @@ def check(
         rack.open()
         for name in file.settings.instruments:
             pin = next((pin for pin in file.pins.values() if pin.instrument == name), None)
-            spec = pin and pin.heater
-            limits = (
-                {"drive": spec.drive, "volts": spec.max_volts, "milliamps": spec.max_milliamps}
-                if spec
-                else {}
+            spec = pin.heater if pin else None
+            limits: dict[str, Any] = (
+                {"drive": spec.drive, "volts": spec.max_volts, "milliamps": spec.max_milliamps} if spec else {}
             )
             problems[name] = check_driver(
-                rack.attempt(name, lambda driver: driver), pin and pin.channel, modes=modes, **limits
-            )  # type: ignore[arg-type]
+                rack.attempt(name, lambda driver: driver), pin.channel if pin else None, modes=modes, **limits
+            )
     finally:
         rack.close()
     if as_json:
@@ -108,9 +105,7 @@ def emulate(
         str, option("The bench file to write.", "--output", "-o", metavar="FILE")
     ] = "emulated_bench.toml",
     heaters: Annotated[Literal["qontrol", "scpi"], option("What drives the heaters.")] = "qontrol",
-    taps: Annotated[
-        Literal["keysight_34970a", "keysight_n774x"], option("What reads the taps.")
-    ] = "keysight_34970a",
+    taps: Annotated[Literal["keysight_34970a", "keysight_n774x"], option("What reads the taps.")] = "keysight_34970a",
     pty: Annotated[bool, option("Serve Qontrol on a pty, not on loopback.", "--pty")] = False,
     fault: Annotated[
         list[str] | None,

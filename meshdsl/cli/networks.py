@@ -9,12 +9,8 @@ from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, w
 from meshdsl.cli.output import print_json, print_table, progress_bar, say, tell
 from meshdsl.cli.targets import Probes, plan_facts, probe_count
 
-Model = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A model file from onn train.", show_default=False)
-]
-DataPath = Annotated[
-    str, option("A .npz, .mat or CSV file, or a folder of IDX files.", "--data", metavar="PATH")
-]
+Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file from onn train.", show_default=False)]
+DataPath = Annotated[str, option("A .npz, .mat or CSV file, or a folder of IDX files.", "--data", metavar="PATH")]
 
 
 def train(
@@ -25,12 +21,8 @@ def train(
     epochs: Annotated[int, option("Passes over the data.", min=1)] = 150,
     batch: Annotated[int, option("Samples in each step.", min=1)] = 256,
     rate: Annotated[float, option("Adam's first step size, which falls to 0.", min=1e-9, max=10)] = 0.01,
-    gain: Annotated[
-        float, option("The activation's g, for a mean power of 1 in each mode.", min=1e-6, max=1e6)
-    ] = 0.1,
-    shift: Annotated[
-        float, option("Move training images at random by this sigma, in pixels.", min=0, max=1e3)
-    ] = 0.5,
+    gain: Annotated[float, option("The activation's g, for a mean power of 1 in each mode.", min=1e-6, max=1e6)] = 0.1,
+    shift: Annotated[float, option("Move training images at random by this sigma, in pixels.", min=0, max=1e3)] = 0.5,
     resume: Annotated[bool, option("Go on from the checkpoint beside the output.", "--resume")] = False,
     seed: Seed = 0,
     as_json: Json = False,
@@ -42,9 +34,7 @@ def train(
 
     check_output(output, inputs=[source.source, data])
     mesh, samples, checkpoint = source.load(), load_data(data), as_path(f"{output}.checkpoint")
-    recipe = training.Recipe(
-        layers=layers, epochs=epochs, batch=batch, rate=rate, gain=gain, shift=shift, seed=seed
-    )
+    recipe = training.Recipe(layers=layers, epochs=epochs, batch=batch, rate=rate, gain=gain, shift=shift, seed=seed)
     with progress_bar("training") as advance:
 
         def progress(done: int, epoch: training.Epoch) -> None:
@@ -89,9 +79,7 @@ def evaluate(
         list[float] | None, option("A phase error to try, in radians; may be repeated.", min=0, max=100)
     ] = None,
     draws: Annotated[int, option("Draws of each phase error.", min=1)] = 5,
-    output: Annotated[
-        str | None, option("Plot to .png, .svg or .pdf.", "--output", "-o", metavar="FILE")
-    ] = None,
+    output: Annotated[str | None, option("Plot to .png, .svg or .pdf.", "--output", "-o", metavar="FILE")] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:

@@ -37,11 +37,11 @@ class UsageError(Exception):
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options as one parameter. Typer sees its fields."""
     own = inspect.signature(command).parameters
-    groups = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
     flat = [
         field.replace(kind=inspect.Parameter.KEYWORD_ONLY)
         for name, parameter in own.items()
-        for field in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])  # type: ignore[arg-type]
+        for field in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])
     ]
 
     @functools.wraps(command)
@@ -49,7 +49,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
         made = {
             name: group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
             for name, group in groups.items()
-        }  # type: ignore[operator]
+        }
         command(**made, **given)
 
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
@@ -84,9 +84,7 @@ def parameter_values(words: Sequence[str] | None) -> dict[str, object]:
     }
 
 
-def check_output(
-    path: str | None, suffixes: Sequence[str] | None = None, *, inputs: Sequence[str | None] = ()
-) -> None:
+def check_output(path: str | None, suffixes: Sequence[str] | None = None, *, inputs: Sequence[str | None] = ()) -> None:
     """Refuse an output before the work begins."""
     from meshdsl.files import as_path, check_writable, is_file
 
@@ -94,25 +92,17 @@ def check_output(
         return
     if suffixes and as_path(path).suffix.lower() not in suffixes:
         wrong_usage(f"cannot write {path}: end its name with {' or '.join(suffixes)}")
-    if is_file(path) and any(
-        name and is_file(name) and as_path(name).samefile(as_path(path)) for name in inputs
-    ):
+    if is_file(path) and any(name and is_file(name) and as_path(name).samefile(as_path(path)) for name in inputs):
         wrong_usage(f"{path} is also an input, and would be overwritten; choose another name")
     check_writable(path)
 
 
 @dataclass
 class MeshOptions:
-    source: Annotated[
-        str, typer.Argument(metavar="MESH", help="A .mesh file or a library name.", show_default=False)
-    ]
+    source: Annotated[str, typer.Argument(metavar="MESH", help="A .mesh file or a library name.", show_default=False)]
     param: Parameters = None
-    mesh: Annotated[
-        str | None, option("Which mesh of the file; by default its last.", "--mesh", metavar="NAME")
-    ] = None
-    cell: Annotated[
-        str | None, option("Build the nodes from this library cell.", "--cell", metavar="NAME")
-    ] = None
+    mesh: Annotated[str | None, option("Which mesh of the file; by default its last.", "--mesh", metavar="NAME")] = None
+    cell: Annotated[str | None, option("Build the nodes from this library cell.", "--cell", metavar="NAME")] = None
 
     def load(self) -> "Mesh":
         from meshdsl.compiler.build import compile_netlist

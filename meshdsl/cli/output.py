@@ -48,9 +48,7 @@ def print_json(content: dict[str, Any]) -> None:
     say(json.dumps(plain(content)))
 
 
-def print_table(
-    headings: Sequence[str] | None, rows: Iterable[Sequence[object]], total: int | None = None
-) -> None:
+def print_table(headings: Sequence[str] | None, rows: Iterable[Sequence[object]], total: int | None = None) -> None:
     """With `total`, only the first rows are shown."""
     shown = [[_cell(value) for value in row] for row in (rows if total is None else islice(rows, MOST_ROWS))]
     if len(shown) > _MOST_STYLED_ROWS:  # Rich takes a millisecond a row

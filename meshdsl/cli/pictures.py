@@ -83,13 +83,9 @@ def compare(
         str, option("A chip file or preset, for the yield and the lab time.", "--chip", metavar="CHIP")
     ] = "typical",
     trials: Annotated[int, option("Targets and chips for each mesh.", min=2)] = 10,
-    threshold: Annotated[
-        float, option("A chip counts towards the yield if its error is at most this.")
-    ] = 0.05,
+    threshold: Annotated[float, option("A chip counts towards the yield if its error is at most this.")] = 0.05,
     jobs: Annotated[int | None, option("Local processes; by default one for each core.", min=1)] = None,
-    scheduler: Annotated[
-        str | None, option("Run the trials on this Dask scheduler.", metavar="ADDRESS")
-    ] = None,
+    scheduler: Annotated[str | None, option("Run the trials on this Dask scheduler.", metavar="ADDRESS")] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -128,12 +124,10 @@ def compare(
         print_json(result.to_json())
         return
     for size, entries in result.by_size().items():
-        rows = (
-            (metric.title, *(entry.cell(metric.key, interval=False) for entry in entries))
-            for metric in METRICS
-        )
+        rows = ((metric.title, *(entry.cell(metric.key, interval=False) for entry in entries)) for metric in METRICS)
         print_table((f"size {size}", *(entry.label for entry in entries)), rows)
         say("".join(f"n/a: {entry.label}: {entry.problem}\n" for entry in entries if entry.problem))
     say(
-        f"Means of {trials} trials from seed {seed}, on the chip '{chip}'. The files that -o writes give intervals and the method."
+        f"Means of {trials} trials from seed {seed}, on the chip '{chip}'. "
+        "The files that -o writes give intervals and the method."
     )

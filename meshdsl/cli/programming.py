@@ -40,9 +40,7 @@ class RunOptions:
     resume: Annotated[bool, option("Go on from the bench's journal.", "--resume")] = False
     tolerance: Tolerance = 0.05
     report: Annotated[str | None, option("Write the plots to one .html page.", metavar="FILE")] = None
-    save_drives: Annotated[
-        str | None, option("Save the final drives, for apply and diagnose.", metavar="FILE")
-    ] = None
+    save_drives: Annotated[str | None, option("Save the final drives, for apply and diagnose.", metavar="FILE")] = None
 
 
 def program(
@@ -103,11 +101,8 @@ def program(
             "error_before": before,
             "error_after": session.true_error(plan.settings, output_phases=with_phases),
         }
-    facts += [
-        ("chip", f"the bench {chips.bench}" if chips.bench else f"simulated, {chips.chip or 'default'}"),
-        *plan_facts(plan),
-    ]
-    facts += run_facts(record, plan, with_phases)
+    facts += [("chip", f"the bench {chips.bench}" if chips.bench else f"simulated, {chips.chip or 'default'}")]
+    facts += (plan_facts(plan) if result else []) + run_facts(record, plan, with_phases)
     if run.report and result:
         from meshdsl.report.pages import write_run_page
 
@@ -151,9 +146,7 @@ def _feed_back(
             advance(done, total)
 
         start = earlier[0] if earlier else calibration
-        return execute(
-            plan, session.backend, start=start, from_column=first, tolerance=tolerance, progress=progress
-        )
+        return execute(plan, session.backend, start=start, from_column=first, tolerance=tolerance, progress=progress)
 
 
 def _set_blind(
@@ -177,7 +170,7 @@ def result_record(result: "Result", session: Session) -> dict[str, Any]:
         "lab_seconds": result.lab_seconds(session.settle_seconds, session.read_seconds),
         "error_estimate": result.error_estimate,
         "output_phases_set": result.output_phases_set,
-        **{status: statuses[status] for status in ("nulled", "limited", "faulty")},  # type: ignore[index]
+        **{status: statuses[status] for status in ("nulled", "limited", "faulty")},
     }
 
 
@@ -191,7 +184,8 @@ def run_facts(record: dict[str, Any], plan: "Plan", with_phases: bool) -> Facts:
             ),
             (
                 "nodes",
-                f"{record['nulled']:,} nulled, {record['limited']:,} limited by their split range, {record['faulty']:,} faulty",
+                f"{record['nulled']:,} nulled, {record['limited']:,} limited by their split range, "
+                f"{record['faulty']:,} faulty",
             ),
         ]
     else:

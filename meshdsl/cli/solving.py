@@ -14,9 +14,7 @@ def solve(
     output: Annotated[
         str | None, option("Write the settings to .csv or .json.", "--output", "-o", metavar="FILE")
     ] = None,
-    cell_phases: Annotated[
-        bool, option("Add the phases of the cell's own heaters.", "--cell-phases")
-    ] = False,
+    cell_phases: Annotated[bool, option("Add the phases of the cell's own heaters.", "--cell-phases")] = False,
     show_all: All = False,
     as_json: Json = False,
 ) -> None:
@@ -33,9 +31,7 @@ def solve(
         tell("note", f"wrote {output}")
     headings, rows = settings_table(mesh, settings, cell_phases=cell_phases)
     if as_json:
-        columns = {
-            heading: [row[k] for row in rows if row[k] is not None] for k, heading in enumerate(headings)
-        }
+        columns = {heading: [row[k] for row in rows if row[k] is not None] for k, heading in enumerate(headings)}
         print_json(
             {**solved.record, **mesh_record(mesh), "names": columns["name"][: mesh.node_count]}
             | {k: columns[k] for k in headings[3:]}
@@ -52,9 +48,7 @@ def plan(
     source: PlanSource,
     target: TargetOptions,
     planning: PlanOptions,
-    output: Annotated[
-        str | None, option("Write the plan to this JSON file.", "--output", "-o", metavar="FILE")
-    ] = None,
+    output: Annotated[str | None, option("Write the plan to this JSON file.", "--output", "-o", metavar="FILE")] = None,
     show_all: All = False,
     as_json: Json = False,
 ) -> None:
@@ -66,9 +60,7 @@ def plan(
         tell("note", f"wrote {output}")
     if as_json:
         sizes = {"steps": len(made.steps), "probes": made.probes, "inputs": made.input_count}
-        print_json(
-            {**sizes, "error_gain": made.error_gain, "protocol": made.protocol, **mesh_record(made.mesh)}
-        )
+        print_json({**sizes, "error_gain": made.error_gain, "protocol": made.protocol, **mesh_record(made.mesh)})
         return
     say(mesh_summary(made.mesh))
     print_table(None, facts + plan_facts(made))
@@ -83,9 +75,7 @@ def plan(
         for k, node in enumerate(step.nodes)
     )
     say()
-    print_table(
-        ("step", "column", "probes", "node", "theta", "phi"), rows, None if show_all else made.mesh.node_count
-    )
+    print_table(("step", "column", "probes", "node", "theta", "phi"), rows, None if show_all else made.mesh.node_count)
 
 
 def convert(
@@ -99,9 +89,7 @@ def convert(
     ] = None,
     tool: Annotated[
         str | None,
-        option(
-            "Import from one of those, strawberryfields-triangular or neurophox.", "--from", metavar="TOOL"
-        ),
+        option("Import from one of those, strawberryfields-triangular or neurophox.", "--from", metavar="TOOL"),
     ] = None,
     save_settings: Annotated[
         str | None, option("On import, write the design's settings to .csv or .json.", metavar="FILE")
@@ -129,9 +117,7 @@ def convert(
         mesh, record = design.mesh, {"has_settings": design.settings is not None}
         if save_settings:
             if design.settings is None:
-                raise MeshError(
-                    f"{source.source} gives the wiring but not every phase; leave out --save-settings"
-                )
+                raise MeshError(f"{source.source} gives the wiring but not every phase; leave out --save-settings")
             settings_files.save_settings(save_settings, mesh, design.settings)
         write_text(output, design.source)
     else:

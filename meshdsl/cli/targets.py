@@ -19,9 +19,7 @@ if TYPE_CHECKING:
 _target = partial(option, panel="Target")
 _plan = partial(option, panel="Plan")
 
-Probes = Annotated[
-    str, _plan("Inputs for each column: auto, or a number. 1 is Pai et al.'s protocol.", metavar="K")
-]
+Probes = Annotated[str, _plan("Inputs for each column: auto, or a number. 1 is Pai et al.'s protocol.", metavar="K")]
 
 
 @dataclass
@@ -45,23 +43,15 @@ class TargetOptions:
         ),
     ] = None
     settings: Annotated[str | None, _target("A settings file, in place of a target.", metavar="FILE")] = None
-    approximate: Annotated[
-        bool, _target("Accept the best fit to a target out of reach.", "--approximate")
-    ] = False
+    approximate: Annotated[bool, _target("Accept the best fit to a target out of reach.", "--approximate")] = False
     rows: Annotated[str | None, _target("Only these rows count, such as 0,1.", metavar="LIST")] = None
     columns: Annotated[str | None, _target("Only these columns count.", metavar="LIST")] = None
-    gather: Annotated[
-        int | None, _target("T is an input vector, to be sent to this output.", metavar="OUTPUT")
-    ] = None
-    spread: Annotated[
-        int | None, _target("T is the output vector wanted from this input.", metavar="INPUT")
-    ] = None
-    embed: Annotated[bool, _target("Scale any matrix, and put it in the corner of a unitary.", "--embed")] = (
+    gather: Annotated[int | None, _target("T is an input vector, to be sent to this output.", metavar="OUTPUT")] = None
+    spread: Annotated[int | None, _target("T is the output vector wanted from this input.", metavar="INPUT")] = None
+    embed: Annotated[bool, _target("Scale any matrix, and put it in the corner of a unitary.", "--embed")] = False
+    free_phases: Annotated[bool, _target("Leave gamma at 0: T holds up to output phases.", "--up-to-output-phases")] = (
         False
     )
-    free_phases: Annotated[
-        bool, _target("Leave gamma at 0: T holds up to output phases.", "--up-to-output-phases")
-    ] = False
     seconds: Annotated[float, _target("Time budget for least squares.", min=0.001)] = 20.0
     seed: Seed = 0
 
@@ -88,8 +78,7 @@ class TargetOptions:
 
         self.check()
         rows, columns = (
-            None if text is None else integers(text, "--rows or --columns")
-            for text in (self.rows, self.columns)
+            None if text is None else integers(text, "--rows or --columns") for text in (self.rows, self.columns)
         )
         facts, record = [("target", self.target or f"the settings in {self.settings}")], dict[str, Any]()
         if self.target is None:
@@ -110,9 +99,7 @@ class TargetOptions:
                 record = {"scale": corner.scale, "inputs": columns, "outputs": rows}
             wanted = choose_target(mesh, matrix, rows, columns, self.gather, self.spread)
             with progress_bar("fitting") as progress:
-                solution = find_solution(
-                    mesh, wanted, seconds=self.seconds, seed=self.seed, progress=progress
-                )
+                solution = find_solution(mesh, wanted, seconds=self.seconds, seed=self.seed, progress=progress)
             facts.append(
                 (
                     "solved",
@@ -141,9 +128,9 @@ class PlanOptions:
     protocol: Annotated[
         Literal["parallel", "sequential", "self-configure"], _plan("A column in each step, or one node.")
     ] = "parallel"
-    loss: Annotated[
-        str | None, _plan("Allow for the loss that this chip file or preset states.", metavar="CHIP")
-    ] = None
+    loss: Annotated[str | None, _plan("Allow for the loss that this chip file or preset states.", metavar="CHIP")] = (
+        None
+    )
 
     def obtain(self, source: MeshOptions, target: TargetOptions) -> tuple["Plan", Facts]:
         """Read a plan file, or make a plan for a mesh and a target."""
@@ -155,12 +142,11 @@ class PlanOptions:
             target.check()
             mesh = source.load()
             solved = target.solve(mesh)
-            return make_plan(
-                mesh, solved.settings, probes, protocol=self.protocol, loss=self._loss()
-            ), solved.facts
+            return make_plan(mesh, solved.settings, probes, protocol=self.protocol, loss=self._loss()), solved.facts
         if target.is_given or source.param or source.mesh or self != PlanOptions():
             wrong_usage(
-                f"the plan in {source.source} already fixes the mesh, the target and the probes; leave those options out"
+                f"the plan in {source.source} already fixes the mesh, the target and the probes; "
+                "leave those options out"
             )
         plan = load_plan(source.source)
         plan.warn_if_unstable()
@@ -176,9 +162,7 @@ class PlanOptions:
 class PlanSource(MeshOptions):
     source: Annotated[
         str,
-        typer.Argument(
-            metavar="MESH|PLAN", help="A .mesh file, a library name or a plan file.", show_default=False
-        ),
+        typer.Argument(metavar="MESH|PLAN", help="A .mesh file, a library name or a plan file.", show_default=False),
     ]
 
 
@@ -203,6 +187,7 @@ def plan_facts(plan: "Plan") -> Facts:
         ("steps", f"{len(plan.steps):,} for {count(mesh.node_count, 'node')}"),
         (
             "probes",
-            f"{plan.probes} a step at most, {plan.input_count:,} in all; predicted error gain {plan.error_gain:,.{2 if plan.error_gain < 10 else 0}f}",
+            f"{plan.probes} a step at most, {plan.input_count:,} in all; "
+            f"predicted error gain {plan.error_gain:,.{2 if plan.error_gain < 10 else 0}f}",
         ),
     ]

@@ -18,9 +18,7 @@ from meshdsl.errors import MeshError, count
 class _OptionalMesh(MeshOptions):
     source: Annotated[
         str,
-        typer.Argument(
-            metavar="[MESH|PLAN]", help="A .mesh file, a library name or a plan file.", show_default=False
-        ),
+        typer.Argument(metavar="[MESH|PLAN]", help="A .mesh file, a library name or a plan file.", show_default=False),
     ] = ""
 
 
@@ -61,9 +59,7 @@ def calibrate(
     if chips.bench and not output:
         wrong_usage("name a file for the calibration with -o, or the bench's work would be lost")
     with chips.session(mesh, seed, "calibrate") as session, progress_bar("calibrating") as progress:
-        found = sweeps.calibrate(
-            mesh, session.backend, points=points, probes=probes, kind=curve, progress=progress
-        )
+        found = sweeps.calibrate(mesh, session.backend, points=points, probes=probes, kind=curve, progress=progress)
         session.last_run = None
         if output:
             found.save(output)
@@ -160,9 +156,7 @@ def diagnose(
 
     chips.check()
     if not (chips.bench or chips.is_saved):
-        wrong_usage(
-            "diagnose needs a programmed chip: --bench, or --chip with a file from 'program --save-chip'"
-        )
+        wrong_usage("diagnose needs a programmed chip: --bench, or --chip with a file from 'program --save-chip'")
     check_output(output, (".svg", ".png", ".pdf", ".dot"))
     plan, _ = planning.obtain(source, target)
     if plan.protocol != "parallel":
@@ -174,9 +168,7 @@ def diagnose(
     with chips.session(plan.mesh, target.seed, "diagnose", plan) as session:
         since = given or session.last_run
         with progress_bar("diagnosing") as progress:
-            found = diagnosis.diagnose(
-                plan, session.backend, since=since, threshold=threshold, progress=progress
-            )
+            found = diagnosis.diagnose(plan, session.backend, since=since, threshold=threshold, progress=progress)
         faults, error = found.faults, session.true_error(plan.settings)
         if repair and faults:
             first = faults[0].column if since else 0
@@ -222,19 +214,16 @@ def diagnose(
         say(mesh_summary(plan.mesh))
         if found.faults:
             say(
-                f"{count(len(found.faults), 'node')} drifted, in column{'s' * (len(columns) > 1)} {listed(columns)}; {disturbed} more are disturbed downstream.\n"
+                f"{count(len(found.faults), 'node')} drifted, in column{'s' * (len(columns) > 1)} "
+                f"{listed(columns)}; {disturbed} more are disturbed downstream.\n"
             )
             rows = ((fault.column, fault.index, fault.name, fault.reason) for fault in found.faults)
             print_table(("column", "index", "node", "finding"), rows, None if show_all else len(found.faults))
         else:
             say(f"No node has drifted; the largest change is {found.errors.max(initial=0):.1e} rad.")
         if done := record.get("repair"):
-            scored = (
-                "" if error is None else f"; the error went from {error:.2e} to {done['error_after']:.2e}"
-            )
-            say(
-                f"\nNulled again from column {done['from_column']}, in {done['readings']:,} readings{scored}."
-            )
+            scored = "" if error is None else f"; the error went from {error:.2e} to {done['error_after']:.2e}"
+            say(f"\nNulled again from column {done['from_column']}, in {done['readings']:,} readings{scored}.")
     if record:
         finish(faults)
     elif faults:
@@ -242,9 +231,7 @@ def diagnose(
 
 
 def apply(
-    drives: Annotated[
-        str, typer.Argument(metavar="DRIVES", help="A file of saved drives.", show_default=False)
-    ],
+    drives: Annotated[str, typer.Argument(metavar="DRIVES", help="A file of saved drives.", show_default=False)],
     chips: ChipOptions,
     as_json: Json = False,
 ) -> None:
@@ -270,9 +257,7 @@ def apply(
 def drift(
     chip: Annotated[str, typer.Argument(metavar="CHIP", help="A saved simulated chip.", show_default=False)],
     radians: Annotated[float, option("The shift of one heater, or the sigma of a shift of all.")] = 0.05,
-    heater: Annotated[
-        str | None, option("Shift only this heater, such as c2.n1.theta.", metavar="NAME")
-    ] = None,
+    heater: Annotated[str | None, option("Shift only this heater, such as c2.n1.theta.", metavar="NAME")] = None,
     as_json: Json = False,
 ) -> None:
     """Let a saved simulated chip drift, to try out diagnose."""

@@ -58,6 +58,4 @@ def compile_netlist(netlist: Netlist) -> Mesh:
         output_lanes=lane_of_port[netlist.outputs],
     )
     path = inverse_permutation(order)[critical_path(netlist, level)]
-    return Mesh(
-        netlist, frozen(order), layout, tuple(path.tolist()), netlist.cell or library_cell(REFERENCE_CELL)
-    )
+    return Mesh(netlist, frozen(order), layout, tuple(path.tolist()), netlist.cell or library_cell(REFERENCE_CELL))

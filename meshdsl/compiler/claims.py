@@ -21,9 +21,7 @@ class FalseClaimError(SourceError):
 def claimed_columns(netlist: Netlist, graph: nx.DiGraph) -> Indices:
     """Schedule each claim as one unit, in written order where the wiring allows."""
     claim_count = len(netlist.claims)
-    labels = np.where(
-        netlist.claim_of == UNCLAIMED, claim_count + np.arange(netlist.node_count), netlist.claim_of
-    )
+    labels = np.where(netlist.claim_of == UNCLAIMED, claim_count + np.arange(netlist.node_count), netlist.claim_of)
     units, unit_of = np.unique(labels, return_inverse=True)
     starts, ends = links(netlist)
     unit_graph = digraph(len(units), unit_of[starts], unit_of[ends])

@@ -80,9 +80,7 @@ def find_cycle(graph: nx.DiGraph) -> list[int]:
     """A shortest cycle through the first node that lies on one."""
     tangles = [nodes for nodes in nx.strongly_connected_components(graph) if len(nodes) > 1]
     first = min(chain(nx.nodes_with_selfloops(graph), *tangles))
-    paths = [
-        nx.shortest_path(graph, first, last) for last in graph.pred[first] if nx.has_path(graph, first, last)
-    ]
+    paths = [nx.shortest_path(graph, first, last) for last in graph.pred[first] if nx.has_path(graph, first, last)]
     return list(min(paths, key=len))
 
 

@@ -45,9 +45,7 @@ def mesh_to_json(mesh: Mesh) -> Document:
 
 def mesh_from_json(stored: Document, label: str) -> Mesh:
     """Rebuild a mesh through the compiler, which checks it again. Call this inside `open_document`."""
-    feeds, waveguides = (
-        np.array(stored[key], dtype=np.int64).reshape(-1, 2) for key in ("feeds", "waveguides")
-    )
+    feeds, waveguides = (np.array(stored[key], dtype=np.int64).reshape(-1, 2) for key in ("feeds", "waveguides"))
     outputs, sizes = (np.array(stored[key], dtype=np.int64) for key in ("outputs", "column_sizes"))
     if not is_permutation(np.concatenate([outputs, feeds.ravel()])) or not len(outputs):
         raise ValueError("its mesh does not use each port once")

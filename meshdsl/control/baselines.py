@@ -25,7 +25,7 @@ def self_configuring_steps(mesh: Mesh, settings: Settings, inverses: Complexes) 
     This needs a mesh that is a cascade of trees, each of which gathers light through top outputs.
     """
     layout = mesh.layout
-    rows = trace_back(layout, inverses, np.eye(mesh.modes) + 0j, np.full(mesh.modes, mesh.depth - 1))
+    rows = trace_back(layout, inverses, np.eye(mesh.modes, dtype=np.complex128), np.full(mesh.modes, mesh.depth - 1))
     return [_single_step(mesh, settings, node, rows[lane]) for lane, tree in _trees(mesh) for node in tree]
 
 

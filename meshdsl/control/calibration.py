@@ -1,5 +1,6 @@
 """A Calibration: each heater's curve, and from those the drives for any settings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import get_args
@@ -7,7 +8,7 @@ from typing import get_args
 import numpy as np
 
 from meshdsl.arrays import Complexes, Floats
-from meshdsl.compiler.mesh import Mesh, check_same_mesh
+from meshdsl.compiler.mesh import Mesh, Node, check_same_mesh
 from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
 from meshdsl.control.backend import Backend
 from meshdsl.control.fringes import CurveKind, complaint, curve_table, drive_for, is_usable, phase_at
@@ -51,33 +52,30 @@ class Calibration:
     def tables(self) -> Floats:
         return curve_table(self.curves, self.kind)
 
+    def _doubtful(self) -> Iterator[tuple[Node, str, str, bool]]:
+        """Each heater with a complaint against its fit, and whether the fit can still be used."""
+        fits = zip(self.visibility.ravel().tolist(), self.residual.ravel().tolist(), strict=True)
+        for k, fit in enumerate(fits):
+            if text := complaint(*fit):
+                yield self.mesh.nodes[k // 2], HEATERS[k % 2], text, is_usable(*fit)
+
     @property
     def warnings(self) -> list[str]:
-        found = (
-            (node, k, complaint(self.visibility[node, k], self.residual[node, k]))
-            for node, k in np.ndindex(self.residual.shape)
-        )
-        return [f"{self.mesh.nodes[node].name}.{HEATERS[k]} {text}" for node, k, text in found if text]
+        return [f"{node.name}.{heater} {text}" for node, heater, text, _ in self._doubtful()]
 
     @property
     def faults(self) -> list[Fault]:
         """Heaters for which no curve was found."""
-        dead = [
-            (self.mesh.nodes[n], k)
-            for n, k in np.ndindex(self.residual.shape)
-            if not is_usable(self.visibility[n, k], self.residual[n, k])
-        ]
         return [
-            Fault(node.column, node.index, node.name, f"its {HEATERS[k]} heater shows no fringe")
-            for node, k in dead
+            Fault(node.column, node.index, node.name, f"its {heater} heater shows no fringe")
+            for node, heater, _, usable in self._doubtful()
+            if not usable
         ]
 
     def drives(self, settings: Settings) -> Floats:
         """(nodes, 2): the drives that give these settings, up to output phases."""
         for fault in self.faults[:1]:
-            raise MeshError(
-                f"this calibration cannot set {fault.name}: {fault.reason}; mend it and calibrate again"
-            )
+            raise MeshError(f"this calibration cannot set {fault.name}: {fault.reason}; mend it and calibrate again")
         guide, drives = Guide(self, settings), np.empty((self.mesh.node_count, 2))
         for column in range(self.mesh.depth):
             wanted = guide.drives(column)
@@ -140,8 +138,7 @@ def load_calibration(path: PathLike) -> Calibration:
         )
         fronts = np.array([complex_from_json(node["front"]) for node in nodes]).reshape(count, 2, 2)
         visibility, residual = (
-            np.array([node[key] for node in nodes], dtype=float).reshape(count, 2)
-            for key in ("visibility", "residual")
+            np.array([node[key] for node in nodes], dtype=float).reshape(count, 2) for key in ("visibility", "residual")
         )
         return Calibration(
             mesh,
@@ -176,8 +173,6 @@ class Guide:
 
     def advance(self, column: int, drives: Floats) -> None:
         span = self.layout.span(column)
-        actual = (
-            self.cell.driven(phase_at(self.calibration.tables[span], drives)) @ self.calibration.fronts[span]
-        )
+        actual = self.cell.driven(phase_at(self.calibration.tables[span], drives)) @ self.calibration.fronts[span]
         lanes = self.layout.lanes[span]
         self.carried[lanes] = carried_on(actual, self.targets[span], self.carried[lanes])

@@ -74,15 +74,13 @@ def diagnose(
         span = layout.span(step.column)
         directions[span], noise = _measure_directions(link, step, inverses)
         chord = np.linalg.norm(directions[span] - ([0, 0, 1] if before is None else before[span]), axis=1)
-        silent = ~directions[span].any(axis=1)
+        silent = np.linalg.norm(directions[span], axis=1) == 0
         errors[span] = np.where(silent, np.pi, 2 * np.arcsin(np.minimum(chord / 2, 1)))
         off[span] = silent | (errors[span] > threshold + _SIGNIFICANT * noise)
         downstream = spoilt[layout.lanes[span]].any(axis=1)
         for index in np.flatnonzero(off[span] & ~downstream).tolist():
             node = mesh.columns[step.column].nodes[index]
-            reason = (
-                "its tap does not respond" if silent[index] else f"it is off by {errors[node.number]:.3f} rad"
-            )
+            reason = "its tap does not respond" if silent[index] else f"it is off by {errors[node.number]:.3f} rad"
             faults.append(Fault(step.column, index, node.name, reason))
         spoilt[layout.lanes[span]] = (off[span] | downstream)[:, None]
         if progress:

@@ -65,18 +65,14 @@ def _check_options(plan: Plan, start: object, from_column: int, tolerance: float
     if isinstance(start, Drives):
         check_same_mesh(start.mesh, plan.mesh, "set of drives")
     if from_column and not (isinstance(start, Drives) and from_column in range(plan.mesh.depth + 1)):
-        raise MeshError(
-            f"from_column must be from 0 to {plan.mesh.depth}, and needs the earlier drives as start"
-        )
+        raise MeshError(f"from_column must be from 0 to {plan.mesh.depth}, and needs the earlier drives as start")
 
 
 class _Run:
     def __init__(self, plan: Plan, backend: Backend, tolerance: float, from_column: int) -> None:
         layout = plan.mesh.layout
         self.plan, self.link, self.judge = plan, Link(backend, layout), Judge(plan, tolerance)
-        self.inverses = inverse_nodes(
-            node_matrices(plan.settings.theta, plan.settings.phi), plan.transmission
-        )
+        self.inverses = inverse_nodes(node_matrices(plan.settings.theta, plan.settings.phi), plan.transmission)
         self.checks = check_probes(layout, self.inverses)
         self.found: list[dict[int, Nulling]] = [{} for _ in range(layout.depth)]
         self.untuned = layout.sizes.copy()

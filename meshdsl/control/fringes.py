@@ -35,9 +35,7 @@ class Fringes(NamedTuple):
         """Four coefficients, constant first, or the phase at evenly spaced drives."""
         if kind == "table":
             return np.asarray(chebyshev.chebval(2 * _TABLE - 1, self.phase.T))
-        to_powers = [
-            np.pad(Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef, (0, 3 - k)) for k in range(4)
-        ]
+        to_powers = [np.pad(Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef, (0, 3 - k)) for k in range(4)]
         return self.phase @ np.array(to_powers)
 
 
@@ -66,8 +64,9 @@ def fit_fringes(drives: Floats, powers: Floats, kind: CurveKind = "cubic") -> Fr
     """`powers` is (sweeps, points), all at the same `drives` from 0 to 1."""
     scale = np.maximum(np.ptp(powers, axis=1, keepdims=True), 1e-300)
     data = (powers - powers.mean(axis=1, keepdims=True)) / scale
-    fitted = _refine(chebyshev.chebvander(2 * drives - 1, 3), data, _first_guess(drives, data))
-    basis = chebyshev.chebvander(2 * drives - 1, 3 if kind == "cubic" else np.clip(len(drives) // 4, 3, 10))
+    degree = 3 if kind == "cubic" else min(max(len(drives) // 4, 3), 10)
+    basis = np.asarray(chebyshev.chebvander(2 * drives - 1, degree), dtype=np.float64)
+    fitted = _refine(basis[:, :4], data, _first_guess(drives, data))
     if kind == "table":
         fitted = _refine(basis, data, np.pad(fitted, ((0, 0), (0, basis.shape[1] - 4))))
     level, swing, phase = fitted[:, 0], fitted[:, 1], fitted[:, 2:]
@@ -76,9 +75,7 @@ def fit_fringes(drives: Floats, powers: Floats, kind: CurveKind = "cubic") -> Fr
     residual = np.sqrt(np.mean(_miss(basis, data, fitted) ** 2, axis=1)) / np.maximum(size, 1e-9)
     phase[:, 0] += np.pi * (swing < 0)
     phase *= np.where(phase[:, 1:2] < 0, -1, 1)
-    return Fringes(
-        phase, powers.mean(axis=1) + np.clip(level, -0.5, 0.5) * scale[:, 0], size * scale[:, 0], residual
-    )
+    return Fringes(phase, powers.mean(axis=1) + np.clip(level, -0.5, 0.5) * scale[:, 0], size * scale[:, 0], residual)
 
 
 def _first_guess(drives: Floats, data: Floats) -> Floats:
@@ -125,11 +122,7 @@ def complaint(visibility: float, residual: float) -> str:
         return "shows no clear fringe: check the heater, the detector and the light"
     if visibility < WEAK_VISIBILITY:
         return f"has a weak fringe (visibility {visibility:.3f}), so noise counts for more"
-    return (
-        f"fits poorly (residual {residual:.0%}): use more points, or a table"
-        if residual > _POOR_RESIDUAL
-        else ""
-    )
+    return f"fits poorly (residual {residual:.0%}): use more points, or a table" if residual > _POOR_RESIDUAL else ""
 
 
 def is_usable(visibility: float, residual: float) -> bool:
@@ -153,9 +146,7 @@ class HeaterFit:
     warning: str
 
     def phase(self, drive: ArrayLike) -> Floats:
-        return np.asarray(
-            polynomial.polyval(np.asarray(drive, dtype=float) ** self.exponent, self.coefficients)
-        )
+        return np.asarray(polynomial.polyval(np.asarray(drive, dtype=float) ** self.exponent, self.coefficients))
 
 
 def fit_sweep(drive: ArrayLike, power: ArrayLike, *, exponent: int | None = None) -> HeaterFit:
@@ -191,9 +182,7 @@ def _fit_law(drives: Floats, powers: Floats, exponent: int) -> tuple[float, Heat
     coefficients[: len(converted)] = converted
     coefficients[0] %= 2 * np.pi
     roots = polynomial.polyroots([-np.pi, *coefficients[1:]])
-    pi_heat = min(
-        (root.real for root in roots if abs(root.imag) <= 1e-9 * abs(root) and root.real > 0), default=np.nan
-    )
+    pi_heat = min((root.real for root in roots if abs(root.imag) <= 1e-9 * abs(root) and root.real > 0), default=np.nan)
     visibility, residual = float(found.visibility[0]), float(found.residual[0])
     warning = complaint(visibility, residual) or (
         "covers less than one fringe: sweep further" if series[1] < 2.5 else ""

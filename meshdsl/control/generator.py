@@ -53,9 +53,7 @@ class GeneratedInput:
     which is part of what nullification or calibration of the mesh absorbs.
     """
 
-    def __init__(
-        self, mesh: Mesh, chip: Tunable, chain: Tunable, *, cell: str = "mzi", node_db: float = 0.0
-    ) -> None:
+    def __init__(self, mesh: Mesh, chip: Tunable, chain: Tunable, *, cell: str = "mzi", node_db: float = 0.0) -> None:
         self.phase_span = chip.phase_span
         self.curves: Floats | None = None  # (modes, 2, 4): a cubic for each heater of the chain
         self._mesh, self._chip, self._chain, self._cell = mesh, chip, chain, library_cell(cell)
@@ -104,12 +102,8 @@ class GeneratedInput:
         for node in range(modes):
             found = self._sweep(drives, node, 0, sweep, self._chain, node)
             _require_fringe(found, node, 0)
-            curves[node, 0] = shifted(found, brightest_phase(self._cell, 0, np.zeros(1), TOP)).curves(
-                "cubic"
-            )[0]
-            drives[node, 0] = np.clip(
-                drive_for(curve_table(curves[node, 0], "cubic"), np.zeros(())), 0, 1
-            )  # cross
+            curves[node, 0] = shifted(found, brightest_phase(self._cell, 0, np.zeros(1), TOP)).curves("cubic")[0]
+            drives[node, 0] = np.clip(drive_for(curve_table(curves[node, 0], "cubic"), np.zeros(())), 0, 1)  # cross
             if progress:
                 progress(node + 1, 2 * modes)
         self.curves = curves.copy()
@@ -124,9 +118,7 @@ class GeneratedInput:
         self.curves = curves
         return curves
 
-    def _sweep(
-        self, drives: Floats, node: int, heater: int, sweep: Floats, taps: Tunable, column: int
-    ) -> Fringes:
+    def _sweep(self, drives: Floats, node: int, heater: int, sweep: Floats, taps: Tunable, column: int) -> Fringes:
         """Return the fit at whichever tap of this column shows the clearest fringe."""
         drives, powers = drives.copy(), []
         for drives[node, heater] in sweep:

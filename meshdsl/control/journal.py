@@ -69,15 +69,11 @@ def _fingerprint(plan: Plan | None) -> str | None:
 
 
 @contextmanager
-def open_journal(
-    path: Path, backend: Backend, plan: Plan | None, *, resume: bool = False
-) -> Iterator[Journal]:
+def open_journal(path: Path, backend: Backend, plan: Plan | None, *, resume: bool = False) -> Iterator[Journal]:
     """Start a journal, keeping the one before as *.previous; or go on with one."""
     check_writable(path)
     if resume:
-        write_text(
-            path, read_text(path).rpartition("\n")[0] + "\n"
-        )  # without a line that the crash cut short
+        write_text(path, read_text(path).rpartition("\n")[0] + "\n")  # without a line that the crash cut short
     elif path.exists():
         path.replace(path.with_suffix(".previous" + path.suffix))
     with path.open("a", encoding="utf-8") as stream:
@@ -98,9 +94,7 @@ def read_journal(path: Path, plan: Plan) -> tuple[Drives, int]:
             if number == 1 and entry["version"] > _VERSION:
                 raise MeshError(f"{path} has journal format version {entry['version']}; upgrade meshdsl")
             if number == 1 and entry["plan"] != _fingerprint(plan):
-                raise MeshError(
-                    f"{path} is the journal of another plan; give the same plan, or run without --resume"
-                )
+                raise MeshError(f"{path} is the journal of another plan; give the same plan, or run without --resume")
             if "drive" in entry:
                 heaters[layout.span(entry["column"])] = entry["drive"]
             finished = int(entry.get("finished", finished))

@@ -42,9 +42,7 @@ class Judge:
         leak = np.clip((check - floor) * dilution, -found.fringe, found.fringe) / found.fringe
         stray = max(0.0, float(np.median(leak - residual)))
 
-        for index, (node, margin) in enumerate(
-            zip(mesh.columns[column].nodes, self.margin(found), strict=True)
-        ):
+        for index, (node, margin) in enumerate(zip(mesh.columns[column].nodes, self.margin(found), strict=True)):
             left = max(0.0, float(residual[index]))
             reason = self._fault(found, index, left if left > margin else 0.0, node.number, dark)
             top, bottom = lanes[index].tolist()
@@ -69,9 +67,7 @@ class Judge:
         self.error_by_column[column] = error = np.sqrt(self._lane_error.mean())
         if error > self.tolerance and not self.faults:
             worst = mesh.columns[column].nodes[int(seen.argmax())]
-            reason = self._why_light_strays(
-                error, float(noise.max()), float(residual.mean()), float(leak.mean())
-            )
+            reason = self._why_light_strays(error, float(noise.max()), float(residual.mean()), float(leak.mean()))
             self.faults.append(Fault(column, worst.index, worst.name, reason))
             self.outcomes[worst.number] = self.outcomes[worst.number]._replace(status="faulty", reason=reason)
             self._spoilt_by = dict.fromkeys(range(mesh.modes), worst.name)
@@ -83,25 +79,19 @@ class Judge:
             brightest = np.abs(grid).max()
             by_theta, by_phi = np.ptp(grid, axis=0).max(), np.ptp(grid, axis=1).max()
             if brightest <= 1.5 * noise:
-                return (
-                    "its tap sees no light above the noise: check its detector and the waveguides before it"
-                )
+                return "its tap sees no light above the noise: check its detector and the waveguides before it"
             if max(by_theta, by_phi) <= max(2 * noise, 1e-9 * brightest):
                 return "its tap does not respond: its detector is stuck, or its theta heater is dead"
             if by_theta < 0.3 * brightest and not by_phi < 0.1 * by_theta - noise:
                 return "its theta heater has no effect: check that heater and its wiring"
-            split = (
-                abs(np.sin(self.plan.settings.theta[number])) if self.plan.mesh.cell.phi_is_outside else 0.0
-            )
+            split = abs(np.sin(self.plan.settings.theta[number])) if self.plan.mesh.cell.phi_is_outside else 0.0
             expected = max(split if split > 0.15 and residual else 0.0, np.sqrt(residual) * (residual > 0.02))
             if by_phi < 0.25 * expected * by_theta:
                 return "its phi heater has no effect: check that heater and its wiring"
         if found.pinned[index] and residual > _OUT_OF_RANGE:
             return "its null lies past the end of a heater's range: allow more power"
         if residual > _NOT_NULLED:
-            return (
-                f"its tap cannot be nulled ({residual:.0%} of the light stays): check its couplers and inputs"
-            )
+            return f"its tap cannot be nulled ({residual:.0%} of the light stays): check its couplers and inputs"
         return ""
 
     def _why_light_strays(self, error: float, noise: float, residual: float, leak: float) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,8 +19,8 @@ class Link:
                 raise MeshError(
                     f"the backend has no '{member}'; it needs phase_span, set_input, set_drive and read_taps"
                 )
-        span = backend.phase_span
-        if not (isinstance(span, numbers.Real) and math.pi <= span <= 100):
+        span: Any = backend.phase_span
+        if not (isinstance(span, numbers.Real) and math.pi <= float(span) <= 100):
             raise MeshError(
                 f"the backend's phase_span is {span!r}; give a heater's phase at full drive in radians, "
                 "from pi to 100 (2.4 pi or more reaches every setting)"
@@ -83,7 +83,5 @@ class Link:
             )
         if not np.isfinite(powers).all():
             index = np.flatnonzero(~np.isfinite(powers))[0]
-            raise MeshError(
-                f"read_taps({column}) returned {powers[index]} for node {index}; check that detector"
-            )
+            raise MeshError(f"read_taps({column}) returned {powers[index]} for node {index}; check that detector")
         return powers.astype(np.float64)

@@ -40,13 +40,9 @@ class Loss:
         table = np.zeros((mesh.depth + 1, mesh.modes))
         try:
             node_db, crossing_db = float(self.node_db), float(self.crossing_db)
-            measured = (
-                table[:-1].copy() if self.waveguide_db is None else np.array(self.waveguide_db, dtype=float)
-            )
+            measured = table[:-1].copy() if self.waveguide_db is None else np.array(self.waveguide_db, dtype=float)
         except (TypeError, ValueError):
-            raise MeshError(
-                "losses must be numbers in dB, and a table's rows must have equal length"
-            ) from None
+            raise MeshError("losses must be numbers in dB, and a table's rows must have equal length") from None
         if measured.shape != table[:-1].shape:
             raise MeshError(
                 f"the waveguide loss table has shape {measured.shape}; {mesh.title} needs {mesh.depth} rows "

@@ -90,8 +90,7 @@ class _Search:
         twin, twin_saving = lowest_points(grid.surface, low, high, False)
         roomier = np.abs(twin).max(axis=1) < np.abs(best).max(axis=1)
         self._move_to(
-            self.phases
-            + np.where((roomier & (twin_saving > saving - 0.15 * self.fringe))[:, None], twin, best)
+            self.phases + np.where((roomier & (twin_saving > saving - 0.15 * self.fringe))[:, None], twin, best)
         )
         self.widths[:] = _MEDIUM
 
@@ -163,17 +162,13 @@ class _Search:
         """Estimate it from how fast the moves shrink, and from the heat that this move gave to neighbours."""
         shrink = min(1.0, _rms(sizes) / max(self.sizes[-1] if self.sizes else _WARM, _TINY))
         # Less than this is explained by the heaters' own curvature.
-        crosstalk = (
-            2 * _median(sizes - scatter) / max(self.travel, _TINY) - _CURVATURE / 4 if self.sizes else 0.0
-        )
+        crosstalk = 2 * _median(sizes - scatter) / max(self.travel, _TINY) - _CURVATURE / 4 if self.sizes else 0.0
         self.stalls += shrink > 0.8 and len(self.sizes) > 2
         self.travel = _rms(move)
         self.sizes.append(_rms(sizes))
         return max(_rms(sizes) * shrink, min(crosstalk, 0.2) * self.travel)
 
-    def _choose_move(
-        self, surface: Floats, aim: Floats, power: Floats, enough: Floats
-    ) -> tuple[Floats, Floats]:
+    def _choose_move(self, surface: Floats, aim: Floats, power: Floats, enough: Floats) -> tuple[Floats, Floats]:
         """The lowest point that the grid can vouch for. Phi goes to `aim` where that is not NaN."""
         aimed = ~np.isnan(aim)
         reach = np.minimum(np.maximum(3 * self.widths, np.minimum(30 * self.widths, 0.03)), np.pi / 2)
@@ -236,7 +231,7 @@ class _Search:
     def _measure_noise(self) -> None:
         repeats = [self.centre, self.measure(self.phases)]
         enough = 1 if self.warm else _NOISE_SAMPLES / self.centre.size
-        while len(repeats) - 1 < enough and not np.array_equal(*repeats[:2]):
+        while len(repeats) - 1 < enough and not np.array_equal(repeats[0], repeats[1]):
             repeats.append(self.measure(self.phases))
         spread = np.sqrt(np.var(repeats, axis=0, ddof=1).mean(axis=0) / len(self.centre))
         # One node has too few samples. Noise may follow a tap's gain or not, so pool it both ways.

@@ -126,36 +126,26 @@ def load_plan(path: PathLike) -> Plan:
         mesh = mesh_from_json(stored["mesh"], str(path))
         settings = _stored_settings(mesh, stored)
         steps = tuple(
-            make_step(
-                mesh, settings, step["column"], np.array(step["indices"]), complex_from_json(step["inputs"])
-            )
+            make_step(mesh, settings, step["column"], np.array(step["indices"]), complex_from_json(step["inputs"]))
             for step in stored["steps"]
         )
         for step in steps:
             if step.inputs.shape[1] != mesh.modes or not np.allclose(np.linalg.norm(step.inputs, axis=1), 1):
-                raise ValueError(
-                    f"column {step.column} has an input that is not {mesh.modes} modes of unit power"
-                )
+                raise ValueError(f"column {step.column} has an input that is not {mesh.modes} modes of unit power")
         if stored["protocol"] not in get_args(Protocol):
             raise ValueError("its protocol is unknown")
         known = stored["transmission"]
-        transmission = (
-            None if known is None else frozen(np.array(known, dtype=float).reshape(mesh.node_count, 2))
-        )
+        transmission = None if known is None else frozen(np.array(known, dtype=float).reshape(mesh.node_count, 2))
         probes, gain = int(stored["probes"]), float(stored["error_gain"])
         return Plan(mesh, settings, steps, probes, gain, stored["protocol"], transmission)
 
 
 def _stored_settings(mesh: Mesh, stored: Document) -> Settings:
     steps = stored["steps"]
-    numbers = np.array(
-        [mesh.layout.starts[s["column"]] + index for s in steps for index in s["indices"]], dtype=int
-    )
+    numbers = np.array([mesh.layout.starts[s["column"]] + index for s in steps for index in s["indices"]], dtype=int)
     if len(numbers) != mesh.node_count or not is_permutation(numbers):
         raise ValueError("its steps do not tune each node once")
-    theta, phi = (
-        np.array([x for step in steps for x in step[key]])[np.argsort(numbers)] for key in ("theta", "phi")
-    )
+    theta, phi = (np.array([x for step in steps for x in step[key]])[np.argsort(numbers)] for key in ("theta", "phi"))
     settings = Settings(theta, phi, stored["gamma"])
     check_settings(mesh.layout, settings)
     return settings

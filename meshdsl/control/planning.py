@@ -64,9 +64,7 @@ def make_plan(
 def _check_choices(probes: object, protocol: str, loss: object) -> None:
     if protocol not in get_args(Protocol):
         raise MeshError(f"there is no protocol '{protocol}'; {suggest(str(protocol), get_args(Protocol))}")
-    is_count = (
-        isinstance(probes, numbers.Integral) and not isinstance(probes, bool) and 1 <= int(probes) <= MODES
-    )
+    is_count = isinstance(probes, numbers.Integral) and not isinstance(probes, bool) and 1 <= int(probes) <= MODES
     if not (is_count or (isinstance(probes, str) and probes == "auto")):
         raise MeshError(f"probes must be 'auto' or a whole number from 1 to {MODES:,}, not {probes!r:.40}")
     if protocol != "parallel" and probes not in ("auto", 1):

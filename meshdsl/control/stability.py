@@ -24,7 +24,7 @@ def error_gain(layout: Layout, matrices: Complexes, inputs: Complexes, probes: i
     if not layout.node_count:
         return 1.0
     rng = np.random.default_rng(0)
-    test = rng.standard_normal((layout.modes, _TEST_VECTORS, 2)) @ [1, 1j]
+    test = rng.standard_normal((layout.modes, 2 * _TEST_VECTORS)).view(np.complex128)
     ideal = apply_nodes(layout.lanes, matrices, test)
     squares = np.zeros(2)
     for _ in range(np.clip(_NODE_SAMPLES // layout.node_count, 1, 8)):
@@ -46,7 +46,8 @@ def _nullified(layout: Layout, inputs: Complexes, probes: int, slips: Floats) ->
         block = np.stack([fields.real, fields.imag], axis=1)
         for column in range(start, stop):
             low, high = layout.starts[column : column + 2]
-            _null(layout.lanes, block, low, high, *(first[column : column + 2] - first[start]), slips, built)
+            begin, end = first[column : column + 2] - first[start]
+            _null(layout.lanes, block, low, high, begin, end, slips, built)
             sweep(layout.lanes, read_only(built), block, low, high)
     return built
 

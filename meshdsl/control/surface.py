@@ -25,9 +25,7 @@ class Grid:
     def __init__(self, offsets: Floats, powers: Floats) -> None:
         self.powers = powers
         self._rise = powers - powers[:, :1, :1]
-        self._basis = np.stack(
-            [np.ones_like(offsets), np.sin(offsets), 2 * np.sin(offsets / 2) ** 2], axis=-1
-        )
+        self._basis = np.stack([np.ones_like(offsets), np.sin(offsets), 2 * np.sin(offsets / 2) ** 2], axis=-1)
         self._inverse = np.linalg.inv(self._basis)
         self.surface: Floats = self._inverse[:, 0] @ self._rise @ self._inverse[:, 1].transpose(0, 2, 1)
         # From the noise of a reading to that of each term, along u and along v.
@@ -75,15 +73,11 @@ class Grid:
         level, slope = (-(self.surface[:, row, 2] + 1j * self.surface[:, row, 1]) / fringe for row in (0, 1))
         size, direction = np.abs(slope) + 1e-100, np.exp(1j * np.angle(slope))
         miss = (level / direction).imag
-        doubt = (
-            noise
-            * self.noise_gains[:, 1, 1:].max(axis=1)
-            * (1 + self.noise_gains[:, 0, 1] * np.abs(level) / size)
-        )
+        doubt = noise * self.noise_gains[:, 1, 1:].max(axis=1) * (1 + self.noise_gains[:, 0, 1] * np.abs(level) / size)
         miss = np.where(np.abs(miss) > 2 * doubt, miss / size, 0)
         distance = np.sqrt(np.maximum(4 * size**2 - miss**2, 0))
         aims = -np.angle(-direction * (np.stack([distance, -distance]) + 1j * miss))
-        return np.where(np.abs(aims[0]) < np.abs(aims[1]), aims[0], aims[1])
+        return np.asarray(np.where(np.abs(aims[0]) < np.abs(aims[1]), aims[0], aims[1]))
 
 
 @jit

@@ -60,9 +60,7 @@ def calibrate(
         np.empty((0, 2)),
         np.empty((0, 2)),
     )
-    curves, fronts, visibility, residual = (
-        np.concatenate(parts) for parts in zip(*columns or [empty], strict=True)
-    )
+    curves, fronts, visibility, residual = (np.concatenate(parts) for parts in zip(*columns or [empty], strict=True))
     return Calibration(mesh, link.span, kind, curves, fronts, visibility, residual, link.readings)
 
 
@@ -99,20 +97,14 @@ class _Sweeper:
         table = curve_table(theta.curves(self.kind), self.kind)
         halves = [drive_for(table, peak + turn) for turn in (np.pi / 2, -np.pi / 2)]
         half = np.clip(np.where(np.abs(halves[0] - 0.5) < np.abs(halves[1] - 0.5), *halves), 0, 1)
-        reached = np.where(
-            np.abs(np.cos(phase_at(table, half) - peak)) < 0.5, phase_at(table, half), peak + np.pi / 2
-        )
-        phi = shifted(
-            self._sweep(column, 1, half, outward @ _BOTH), brightest_phase(self.cell, 1, reached, _BOTH)
-        )
+        reached = np.where(np.abs(np.cos(phase_at(table, half) - peak)) < 0.5, phase_at(table, half), peak + np.pi / 2)
+        phi = shifted(self._sweep(column, 1, half, outward @ _BOTH), brightest_phase(self.cell, 1, reached, _BOTH))
 
         curves = np.stack([theta.curves(self.kind), phi.curves(self.kind)], axis=1)
         tables = curve_table(curves, self.kind)
         bar = np.clip(drives_to_null(self.cell, tables, fronts @ TOP), 0, 1)
         self.link.drive(column, bar)
-        self.inverses[self.layout.span(column)] = inverse_nodes(
-            self.cell.driven(phase_at(tables, bar)) @ fronts
-        )
+        self.inverses[self.layout.span(column)] = inverse_nodes(self.cell.driven(phase_at(tables, bar)) @ fronts)
         # A heater that only warms its neighbours gives a fringe that never turns.
         turns = np.ptp(tables, axis=2) > np.pi / 2
         swings = np.stack([theta.swing, phi.swing], axis=1)
@@ -138,7 +130,7 @@ class _Sweeper:
         inputs = self._inputs(column, light)
         pairs = ((other, drive) if heater else (drive, other) for drive in self.drives)
         return fit_fringes(
-            self.drives, np.stack([self._read(column, *pair, inputs) for pair in pairs], axis=1), self.kind
+            self.drives, np.stack([self._read(column, theta, phi, inputs) for theta, phi in pairs], axis=1), self.kind
         )
 
     def _find_fronts(self, column: int) -> Complexes:
@@ -153,12 +145,8 @@ class _Sweeper:
             points = []
             for phi in (0.5 - step, 0.5, 0.5 + step):
                 top, bottom, even, circular = (self._read(column, theta, phi, inputs) for inputs in states)
-                points.append(
-                    np.stack([2 * even - top - bottom, 2 * circular - top - bottom, top - bottom], axis=1)
-                )
+                points.append(np.stack([2 * even - top - bottom, 2 * circular - top - bottom, top - bottom], axis=1))
             axis += np.cross(points[1] - points[0], points[2] - points[1])
         x, y, z = axis.T * np.sign(self.cell.sections[0].rate(1))
         half, turn = np.arctan2(np.hypot(x, y), z) / 2, np.exp(-1j * np.arctan2(y, x))
-        return np.moveaxis(
-            np.array([[np.cos(half), turn * np.sin(half)], [-np.sin(half), turn * np.cos(half)]]), 2, 0
-        )
+        return np.moveaxis(np.array([[np.cos(half), turn * np.sin(half)], [-np.sin(half), turn * np.cos(half)]]), 2, 0)

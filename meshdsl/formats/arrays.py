@@ -17,9 +17,7 @@ from meshdsl.limits import DATA_FILE_BYTES
 def binary_arrays(data: bytes, label: str) -> dict[str, Any] | None:
     """The variables of a .npy, .npz or .mat file, told by content. None for anything else."""
     if data.startswith(b"MATLAB 7.3"):
-        raise MeshError(
-            f"{label} is a MATLAB 7.3 (HDF5) file; in MATLAB, save it again with the option '-v7'"
-        )
+        raise MeshError(f"{label} is a MATLAB 7.3 (HDF5) file; in MATLAB, save it again with the option '-v7'")
     try:
         if data.startswith(b"\x93NUMPY"):
             return {"": np.load(io.BytesIO(data), allow_pickle=False)}
@@ -31,9 +29,7 @@ def binary_arrays(data: bytes, label: str) -> dict[str, Any] | None:
         raise
     except Exception as error:  # NumPy, zipfile and SciPy report a damaged file in a dozen ways
         if "pickle" in str(error):
-            raise MeshError(
-                f"{label} holds Python objects, which are never loaded; save a numeric array"
-            ) from None
+            raise MeshError(f"{label} holds Python objects, which are never loaded; save a numeric array") from None
         raise MeshError(f"{label} is damaged or cut short ({str(error)[:100]}); save it again") from None
     return None
 
@@ -69,19 +65,14 @@ def parse_json(data: bytes, label: str) -> Any:
             f"{label}:{error.lineno}:{error.colno}: this is not valid JSON ({error.msg}); correct it, or save it again"
         ) from None
     except (RecursionError, ValueError):
-        raise MeshError(
-            f"{label} holds a value that is too long or too deeply nested; save it again"
-        ) from None
+        raise MeshError(f"{label} holds a value that is too long or too deeply nested; save it again") from None
 
 
 def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
     """Write real arrays, numbers and text as .json, .npz or .mat."""
     suffix = as_path(path).suffix.lower()
     if suffix == ".json":
-        entries = (
-            f"  {json.dumps(name)}: {json.dumps(np.asarray(value).tolist())}"
-            for name, value in arrays.items()
-        )
+        entries = (f"  {json.dumps(name)}: {json.dumps(np.asarray(value).tolist())}" for name, value in arrays.items())
         write_text(path, "{\n" + ",\n".join(entries) + "\n}\n")
         return
     with atomic_writer(path) as stream:

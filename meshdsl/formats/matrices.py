@@ -49,9 +49,7 @@ def read_matrix(path: PathLike, variable: str | None = None) -> Complexes:
         if suffix in (".npy", ".npz"):
             raise MeshError(f"{label} is not a NumPy file, or is cut short; save it again with numpy.save")
         if len(data) > _TEXT_BYTES:
-            raise MeshError(
-                f"{label} is past the limit of {_TEXT_BYTES // 2**20} MB for text; save it as .npy"
-            )
+            raise MeshError(f"{label} is past the limit of {_TEXT_BYTES // 2**20} MB for text; save it as .npy")
         if suffix != ".json":
             return parse_matrix(_choose(variables_in(decode(data, label)), variable, label), label)
         content = parse_json(data, label)
@@ -77,9 +75,7 @@ def _choose(variables: dict[str, Any], name: str | None, label: str) -> Any:
 
 def _part_names(content: dict[str, Any]) -> tuple[str, str] | None:
     names = {key.lower(): key for key in content}
-    return next(
-        ((names[a], names[b]) for a, b in (("re", "im"), ("real", "imag")) if {a, b} <= names.keys()), None
-    )
+    return next(((names[a], names[b]) for a, b in (("re", "im"), ("real", "imag")) if {a, b} <= names.keys()), None)
 
 
 def _from_json(content: Any, label: str) -> Complexes:
@@ -94,9 +90,7 @@ def _from_json(content: Any, label: str) -> Complexes:
             entries = [convert(entry, [*place, k]) for k, entry in enumerate(item)]
             for k, entry in enumerate(entries):
                 if np.shape(entry) != np.shape(entries[0]):
-                    raise MeshError(
-                        f"{label}: row {k} is not as long as row 0; every row needs the same length"
-                    )
+                    raise MeshError(f"{label}: row {k} is not as long as row 0; every row needs the same length")
             return entries
         elif isinstance(item, list) and len(item) == 2 and len(place) == 2:
             return convert(item[0], [*place, 0]) + 1j * convert(item[1], [*place, 1])

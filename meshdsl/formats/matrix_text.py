@@ -34,23 +34,16 @@ def variables_in(text: str) -> dict[str, str]:
     starts = [match for match in _VARIABLE.finditer(text) if match[1] != "sep"][:1000]
     ends = [match.start() for match in starts[1:]] + [len(text)]
     found = {
-        m[1]: "\n" * text.count("\n", 0, m.end()) + text[m.end() : end]
-        for m, end in zip(starts, ends, strict=False)
+        m[1]: "\n" * text.count("\n", 0, m.end()) + text[m.end() : end] for m, end in zip(starts, ends, strict=False)
     }
-    return (
-        found
-        if len(found) > 1
-        else {"": _VARIABLE.sub(lambda m: m[0] if m[1] == "sep" else "", text, count=1)}
-    )
+    return found if len(found) > 1 else {"": _VARIABLE.sub(lambda m: m[0] if m[1] == "sep" else "", text, count=1)}
 
 
 def parse_matrix(text: str, label: str) -> Complexes:
     text = re.sub(r"[^\S\n\t]", " ", text.replace("−", "-").replace("–", "-").replace("\u200b", ""))
     text = re.sub(r'(?m)^[ \t"]*[#%].*|\\\n', "", text)
     if re.search(r"\.\.\.(?![ \t]*\n)|…", text):
-        raise MeshError(
-            f"{label} holds '...', so it was printed in part; save it with numpy.save or writematrix"
-        )
+        raise MeshError(f"{label} holds '...', so it was printed in part; save it with numpy.save or writematrix")
     try:
         scale, blocks = _blocks(_rows(text.replace("...\n", " ")))
         parts = [_read_block(rows) for rows in blocks if rows]
@@ -59,9 +52,7 @@ def parse_matrix(text: str, label: str) -> Complexes:
     if not parts:
         raise MeshError(f"{label} holds no numbers; save the matrix again")
     if len({len(part) for part in parts}) > 1:
-        raise MeshError(
-            f"{label}: its blocks of columns have different numbers of rows; copy the whole display"
-        )
+        raise MeshError(f"{label}: its blocks of columns have different numbers of rows; copy the whole display")
     return np.asarray(scale * np.hstack(parts))
 
 
@@ -75,9 +66,7 @@ def _rows(text: str) -> list[_Row]:
         return rows
     literal = re.fullmatch(r"(\s*)(?:(?:np\.)?array\()?[\[{](.*)[\]}]\)?\s*;?\s*", text, re.DOTALL)
     lines = (literal[1] + literal[2] if literal else text).split("\n")
-    rows = [
-        _Row(k, part) for k, line in enumerate(lines, 1) for part in (line.split(";") if literal else [line])
-    ]
+    rows = [_Row(k, part) for k, line in enumerate(lines, 1) for part in (line.split(";") if literal else [line])]
     return [row for row in rows if row.text.strip(' \t,;"|')]
 
 
@@ -120,8 +109,7 @@ def _read_block(rows: list[_Row]) -> Complexes:
 def _cells(text: str, separator: str) -> list[str]:
     try:
         return [
-            cell.strip().strip("'")
-            for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+            cell.strip().strip("'") for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))
         ]
     except csv.Error:
         return [text]
@@ -143,9 +131,7 @@ def _table(rows: list[_Row], cells: list[list[str]], *, decimal_comma: bool) -> 
         ):
             return complex(parts[0] or 0, parts[1] or 0)
         has_comma = "," in cell and "." not in cell
-        return parse_number(
-            cell.replace(",", ".") if has_comma and (decimal_comma or cell[-1] != ",") else cell
-        )
+        return parse_number(cell.replace(",", ".") if has_comma and (decimal_comma or cell[-1] != ",") else cell)
 
     for row in cells:
         while row and not row[-1]:
@@ -164,9 +150,7 @@ def _table(rows: list[_Row], cells: list[list[str]], *, decimal_comma: bool) -> 
                 cell = cells[k][labelled + column]
                 problem = f"is '{cell[:40]}', which is no finite number" if cell else "is empty"
                 where = f"entry [{k - first}, {column}]"
-                raise _Unreadable(
-                    k * width + column, rows[k].line, f"{where} {problem}; write it as 0.5 or 0.5+0.5j"
-                )
+                raise _Unreadable(k * width + column, rows[k].line, f"{where} {problem}; write it as 0.5 or 0.5+0.5j")
         if len(cells[k]) - labelled != width:
             found = count(len(cells[k]) - labelled, "number")
             problem = f"this row has {found}, but the first has {width}; every row needs the same number"

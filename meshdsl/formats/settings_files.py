@@ -32,10 +32,7 @@ def settings_table(
         by_node += [own.theta.tolist(), own.phi.tolist(), by_node[2]]
         by_node += [part.angle_at(own.theta, own.phi).tolist() for part in parts.values()]
         by_output += [by_output[0], by_output[0], own.gamma.tolist()] + [by_output[0]] * len(parts)
-    rows = [
-        [node.name, node.column, node.index, *values]
-        for node, *values in zip(mesh.nodes, *by_node, strict=True)
-    ]
+    rows = [[node.name, node.column, node.index, *values] for node, *values in zip(mesh.nodes, *by_node, strict=True)]
     return headings, rows + [
         [f"out[{k}]", None, None, *values] for k, values in enumerate(zip(*by_output, strict=True))
     ]
@@ -50,9 +47,7 @@ def save_settings(path: PathLike, mesh: Mesh, settings: Settings, *, cell_phases
     if suffix == ".csv":
         write_table(path, [*headings, "version"], [[*row, _VERSION] for row in rows])
         return
-    records = (
-        json.dumps({key: v for key, v in zip(headings, row, strict=True) if v is not None}) for row in rows
-    )
+    records = (json.dumps({key: v for key, v in zip(headings, row, strict=True) if v is not None}) for row in rows)
     head = f'{{\n  "format": "meshdsl-settings",\n  "version": {_VERSION},\n  "settings": [\n    '
     write_text(path, head + ",\n    ".join(records) + "\n  ]\n}\n")
 
@@ -68,7 +63,8 @@ def load_settings(path: PathLike, mesh: Mesh) -> Settings:
         name = "".join(row.text("name").split())
         if "version" in row.cells and row.text("version") and row.number("version") > _VERSION:
             raise MeshError(
-                f"{path} has settings format version {row.text('version')}, and this meshdsl reads up to version {_VERSION}; upgrade meshdsl"
+                f"{path} has settings format version {row.text('version')}, "
+                f"and this meshdsl reads up to version {_VERSION}; upgrade meshdsl"
             )
         if seen.setdefault(f"{name} {bool(row.text('theta'))}", row.place) != row.place:
             raise MeshError(f"{row.place}: '{name}' is set twice; keep one row for it")
@@ -81,7 +77,8 @@ def load_settings(path: PathLike, mesh: Mesh) -> Settings:
         node = mesh.node(name, row.place)
         if row.text("column") and row.number("column") != node.column:
             raise MeshError(
-                f"{row.place}: {name} is in column {node.column} of {mesh.title}, not {row.text('column')}; check the mesh"
+                f"{row.place}: {name} is in column {node.column} of {mesh.title}, not {row.text('column')}; "
+                "check the mesh"
             )
         phases[node.number] = row.number("theta"), row.number("phi")
     missing = [mesh.nodes[k].name for k in np.flatnonzero(np.isnan(phases[:, 0])).tolist()]
@@ -98,9 +95,7 @@ def _json_rows(path: PathLike) -> list[Row]:
     content = parse_json(read_bytes(path), str(path))
     records = content.get("settings") if isinstance(content, dict) else None
     if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):
-        raise MeshError(
-            f"{path} holds no list of 'settings'; write one with: meshdsl solve ... -o settings.json"
-        )
+        raise MeshError(f"{path} holds no list of 'settings'; write one with: meshdsl solve ... -o settings.json")
     version = {"version": content.get("version", _VERSION)}
     return [
         Row(

@@ -60,9 +60,7 @@ def _named(cells: list[str], required: Sequence[str]) -> list[str] | None:
 
 def _numeric(cells: list[str], required: Sequence[str]) -> list[str] | None:
     numbers = [cell for cell in cells if cell]
-    is_data = len(numbers) == len(required) and all(
-        re.fullmatch(r"[-+−]?[\d.,]+([eE][-+]?\d+)?", c) for c in numbers
-    )
+    is_data = len(numbers) == len(required) and all(re.fullmatch(r"[-+−]?[\d.,]+([eE][-+]?\d+)?", c) for c in numbers)
     return list(required) if is_data else None
 
 
@@ -83,9 +81,7 @@ def _rows(label: str, lines: list[str], start: int, separator: str, keys: list[s
         cells = _split(line, separator)
         if not any(cells) or cells[0].startswith("#") or [column_key(cell) for cell in cells] == keys:
             continue
-        if any(
-            cell for key, cell in zip(keys + [""] * len(cells), cells, strict=False) if not key and keys[0]
-        ):
+        if any(cell for key, cell in zip(keys + [""] * len(cells), cells, strict=False) if not key and keys[0]):
             raise MeshError(
                 f"{label}:{number}: this row has more cells than there are headings; "
                 "put quotes round any cell that holds the separator"

@@ -43,11 +43,9 @@ def validate(model: type[_Model], values: Mapping[str, Any], label: str) -> _Mod
     try:
         return model.model_validate(values)
     except ValidationError as error:
-        lines = {}
+        lines: dict[str, str] = {}
         for problem in error.errors()[:20]:
-            key = ".".join(
-                str(part) for part in problem["loc"] if not re.search(r"\[|^(str|int|float)$", str(part))
-            )
+            key = ".".join(str(part) for part in problem["loc"] if not re.search(r"\[|^(str|int|float)$", str(part)))
             if problem["type"] == "extra_forbidden":
                 text = f"unknown key '{key}'; {suggest(str(problem['loc'][-1]), _keys(model))}"
             elif problem["type"] == "missing":

@@ -125,9 +125,7 @@ class Body(Scope):
     def use_cell(self, cell: Cell, origin: Origin) -> None:
         if self.cell and self.cell[0] != cell:
             places = [(self.cell[1], self.cell[0].name), (origin, cell.name)]
-            raise SourceError(
-                Problem("this mesh uses two different cells", places, "a mesh is built of one cell")
-            )
+            raise SourceError(Problem("this mesh uses two different cells", places, "a mesh is built of one cell"))
         self.cell = (cell, origin)
 
     def splice(self, part: Netlist, waveguides: list[int], where: Position) -> None:
@@ -168,9 +166,7 @@ class Body(Scope):
                 self.problems.append(Problem("a node stands outside the columns", places, hint))
         if self.style == "wiring":
             names = list(self.names.values())
-            feeds, outputs = self.wiring.resolve(
-                self.modes, self.modes_origin, names, self.origins, self.problems
-            )
+            feeds, outputs = self.wiring.resolve(self.modes, self.modes_origin, names, self.origins, self.problems)
             waveguides = trace_lanes(self.modes, feeds)[feeds]
         elif self.problems:
             raise SourceError(*self.problems)

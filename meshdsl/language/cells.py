@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from fractions import Fraction
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from lark import Token
 
@@ -49,7 +49,8 @@ class _AngleReader:
     def angle(self, tree: Syntax, depth: int) -> _Sum:
         if depth > limits.NESTING:
             raise too_deep(position_of(self.source, tree))
-        first = tree.children[0]
+        children: list[Any] = tree.children
+        first = children[0]
         if tree.data == "number" and len(first) < 40 and not first[1:2].isalpha():
             return _tidy([((0, None), Fraction(first.replace("_", "")))])
         if tree.data == "variable":
@@ -62,10 +63,8 @@ class _AngleReader:
             return _scaled(self.angle(tree.children[1], depth + 1), -1 if first == "-" else 1)
         if tree.data == "binary" and tree.children[1] in ("+", "-", "*", "/", "**"):
             left, right = self.angle(first, depth + 1), self.angle(tree.children[2], depth + 1)
-            return self.combine(left, tree.children[1], right)
-        raise self.error(
-            tree, "a cell cannot use this", "angles take numbers, pi, the controls, + - * / and **"
-        )
+            return self.combine(left, children[1], right)
+        raise self.error(tree, "a cell cannot use this", "angles take numbers, pi, the controls, + - * / and **")
 
     def combine(self, left: _Sum, symbol: Token, right: _Sum) -> _Sum:
         if symbol in ("+", "-"):
@@ -76,9 +75,7 @@ class _AngleReader:
             return self.product(left, symbol, self.reciprocal(right, symbol))
         exponent = right.get((0, None), Fraction(0))
         if right.keys() - {(0, None)} or exponent.denominator != 1 or abs(exponent) > _HIGHEST_POWER:
-            raise self.error(
-                symbol, "this power is not allowed", f"use a whole exponent up to {_HIGHEST_POWER}"
-            )
+            raise self.error(symbol, "this power is not allowed", f"use a whole exponent up to {_HIGHEST_POWER}")
         base = self.reciprocal(left, symbol) if exponent < 0 else left
         result: _Sum = {(0, None): Fraction(1)}
         for _ in range(abs(exponent.numerator)):

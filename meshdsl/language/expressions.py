@@ -79,9 +79,7 @@ class ExpressionCompiler:
         except BadValue as error:
             raise error_at(self.at(token), *error.args) from None
         except ValueError:
-            raise error_at(
-                self.at(token), f"{token} is not an integer", "only cells take fractions"
-            ) from None
+            raise error_at(self.at(token), f"{token} is not an integer", "only cells take fractions") from None
         return lambda _scope: number
 
     def _variable(self, token: Token) -> Expression:
@@ -93,9 +91,7 @@ class ExpressionCompiler:
             except KeyError:
                 if name in _CONSTANTS:
                     return _CONSTANTS[name]
-                hint = (
-                    suggest(name, scope.variables) if scope.variables else f"set it with 'let {name} = ...'"
-                )
+                hint = suggest(name, scope.variables) if scope.variables else f"set it with 'let {name} = ...'"
                 raise scope.error(where, f"unknown name '{name}'", hint) from None
 
         return variable
@@ -139,7 +135,7 @@ class ExpressionCompiler:
     def _comparison(self, first_tree: Syntax, *rest: Syntax) -> Expression:
         first = self.expression(first_tree)
         links = [
-            (" ".join(comparator.children), self.at(comparator), self.expression(operand))
+            (" ".join(map(str, comparator.children)), self.at(comparator), self.expression(operand))
             for comparator, operand in zip(rest[::2], rest[1::2], strict=True)
         ]
 

@@ -31,9 +31,7 @@ class MeshDefinition:
         self.defaults: dict[str, Callable[[Body], Value] | None] = {}
         for parameter, default in (item.children for item in parameters):
             if parameter in self.defaults:
-                raise error_at(
-                    compiler.at(parameter), f"two parameters are named '{parameter}'", "rename one"
-                )
+                raise error_at(compiler.at(parameter), f"two parameters are named '{parameter}'", "rename one")
             self.defaults[str(parameter)] = None if default is None else compiler.expression(default)
         self.run = compiler.statement(block)
         self.cost = compiler.cost
@@ -131,9 +129,7 @@ def _import(path: Path, where: Position, importers: tuple[Path, ...], loaded: di
     try:
         text = read_text(path, limits.MESH_FILE_BYTES)
     except MeshError as error:
-        raise error_at(
-            where, f"cannot import: {error}", "the path is relative to the importing file"
-        ) from None
+        raise error_at(where, f"cannot import: {error}", "the path is relative to the importing file") from None
     file = path.resolve()
     if file in importers:
         chain = " -> ".join(step.name for step in (*importers[importers.index(file) :], file))

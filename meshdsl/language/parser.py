@@ -78,9 +78,7 @@ def parse(source: Source) -> Syntax:
 
 
 def too_deep(where: Position) -> SourceError:
-    return error_at(
-        where, f"this is nested past the limit of {limits.NESTING} levels", "split it up with let"
-    )
+    return error_at(where, f"this is nested past the limit of {limits.NESTING} levels", "split it up with let")
 
 
 def position_of(source: Source, item: Syntax | Token) -> Position:
@@ -95,9 +93,7 @@ def _unexpected_token(source: Source, error: UnexpectedToken) -> SourceError:
     pending = [item for item in error.state.value_stack if isinstance(item, Token)]
     opener = next((item for item in reversed(pending) if item.value in _CLOSERS), None)
     if opener is not None:
-        ran_on = opener != "{" and (
-            token.value == "}" or (token.line != opener.line and token.type != "COMMA")
-        )
+        ran_on = opener != "{" and (token.value == "}" or (token.line != opener.line and token.type != "COMMA"))
         if token.type == "$END" or (ran_on and token.value not in ")]" and _never_closed(source, opener)):
             hint = f"add the matching '{_CLOSERS[opener.value]}'"
             return error_at(position_of(source, opener), f"this '{opener}' is never closed", hint)

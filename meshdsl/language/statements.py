@@ -36,9 +36,7 @@ _NAMED_NODE_COST = 24
 class Definitions(Protocol):
     """What `place` and `use` can name."""
 
-    def netlist(
-        self, name: str, arguments: Mapping[str, Value], parent: Body, where: Position
-    ) -> Netlist: ...
+    def netlist(self, name: str, arguments: Mapping[str, Value], parent: Body, where: Position) -> Netlist: ...
 
     def cell(self, name: str, origin: Origin) -> Cell: ...
 
@@ -127,9 +125,7 @@ class StatementCompiler(ExpressionCompiler):
         if top.data not in _PORTS and bottom.data not in _PORTS:
             return self._waveguide_node(keyword, name, top, bottom)
         if name is None:
-            raise error_at(
-                self.at(keyword), "a node written by wiring needs a name", "write node name(..., ...)"
-            )
+            raise error_at(self.at(keyword), "a node written by wiring needs a name", "write node name(..., ...)")
         label, where = self._name(*name.children), self.at(name)
         top_port, bottom_port = self._port(top), self._port(bottom)
 
@@ -163,7 +159,7 @@ class StatementCompiler(ExpressionCompiler):
 
         return node
 
-    def _name(self, stem: Token, *trees: Syntax) -> Callable[[Body], str]:
+    def _name(self, stem: object, *trees: Syntax) -> Callable[[Body], str]:
         self.cost += _NAMED_NODE_COST
         indices = [self.integer(tree, "an index") for tree in trees]
         if not indices:
@@ -183,7 +179,7 @@ class StatementCompiler(ExpressionCompiler):
             raise error_at(where, "this is not a port", "write in[k], name.top or name.bottom")
         side = tree.children[1]
         if side not in SIDES:
-            raise error_at(self.at(side), f"a node has no port '{side}'", suggest(side, SIDES))
+            raise error_at(self.at(side), f"a node has no port '{side}'", suggest(str(side), SIDES))
         label, side_number = self._name(owner.children[0], *indices), SIDES.index(side)
         return lambda body, origin: PortUse(label(body), side_number, Origin(where, origin.trail))
 
@@ -235,9 +231,7 @@ class StatementCompiler(ExpressionCompiler):
             part = self.definitions.netlist(str(name), values, body, name_at)
             if part.modes != len(waveguides):
                 cause = f"'{name}' has {count(part.modes, 'mode')}, but is placed on {len(waveguides)}"
-                raise body.error(
-                    name_at, cause, "set its parameters to match, or choose waveguides with 'on'"
-                )
+                raise body.error(name_at, cause, "set its parameters to match, or choose waveguides with 'on'")
             body.splice(part.mirrored() if mirrored else part, waveguides, where)
 
         return place

@@ -16,7 +16,7 @@ from meshdsl.errors import MeshError
 from meshdsl.files import PathLike, as_path, read_bytes
 from meshdsl.formats.arrays import binary_arrays
 from meshdsl.formats.numbers import parse_number
-from meshdsl.formats.tables import read_table
+from meshdsl.formats.tables import Row, read_table
 from meshdsl.limits import DATA_FILE_BYTES
 
 _NAMES = (("x_train", "y_train"), ("features", "labels"), ("x", "y"))
@@ -69,9 +69,7 @@ def load_data(path: PathLike) -> Data:
         if {"x_test", "y_test"} <= arrays.keys():
             test = _samples(arrays["x_test"], arrays["y_test"], f"{path} (test set)")
             if test.inputs.shape[1:] != whole.inputs.shape[1:]:
-                raise MeshError(
-                    f"{path}: x_test and x_train hold samples of different shapes; make them alike"
-                )
+                raise MeshError(f"{path}: x_test and x_train hold samples of different shapes; make them alike")
             return Data(whole, test)
     return Data(*split(whole, 1 / 6, np.random.default_rng(0)))
 
@@ -99,12 +97,8 @@ def _samples(inputs: Any, labels: Any, label: str) -> Samples:
     is_one_hot = labels.ndim == 2 and min(labels.shape) > 1
     labels = labels.argmax(axis=1) if is_one_hot else labels.ravel()
     if len(labels) != len(inputs):
-        raise MeshError(
-            f"{label} has {len(inputs):,} samples and {len(labels):,} labels; put one sample in each row"
-        )
-    if labels.dtype.kind not in "biuf" or not np.all(
-        (labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))
-    ):
+        raise MeshError(f"{label} has {len(inputs):,} samples and {len(labels):,} labels; put one sample in each row")
+    if labels.dtype.kind not in "biuf" or not np.all((labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))):
         raise MeshError(f"{label}: the labels must be whole numbers from 0; number the classes")
     return Samples(inputs, labels.astype(np.int64))
 
@@ -113,9 +107,9 @@ def _from_table(path: PathLike) -> Samples:
     rows = read_table(path, ("label",))
     names = [name for name in (rows[0].cells if rows else ()) if name and name != "label"]
 
-    def value(row: Any, name: str) -> complex:
+    def value(row: Row, name: str) -> complex:
         number = parse_number(row.text(name))
-        return row.number(name) if number is None else number  # type: ignore[no-any-return]
+        return row.number(name) if number is None else number
 
     return _samples(
         [[value(row, name) for name in names] for row in rows],
@@ -127,14 +121,10 @@ def _from_table(path: PathLike) -> Samples:
 def _idx(folder: Path, part: str, kind: str) -> NDArray[np.uint8]:
     files = [file for file in sorted(folder.glob(f"{part}-{kind}*ubyte*")) if file.is_file()]
     if not files:
-        raise MeshError(
-            f"{folder} has no IDX file named {part}-{kind}-idx?-ubyte; put all four of them there"
-        )
+        raise MeshError(f"{folder} has no IDX file named {part}-{kind}-idx?-ubyte; put all four of them there")
     data = read_bytes(files[0])
     try:
-        data = (
-            gzip.GzipFile(fileobj=io.BytesIO(data)).read(DATA_FILE_BYTES) if data[:2] == b"\x1f\x8b" else data
-        )
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(DATA_FILE_BYTES) if data[:2] == b"\x1f\x8b" else data
         if data[:3] != b"\0\0\x08":
             raise ValueError
         shape = np.frombuffer(data, ">u4", data[3], 4).tolist()
@@ -163,12 +153,11 @@ def encode(inputs: NDArray[Any], modes: int) -> Complexes:
         pixels = np.indices(inputs.shape[1:]).reshape(2, -1)
         waves = np.exp(-2j * np.pi * frequencies(inputs.shape[1:], modes) @ pixels)
         flat = inputs.reshape(len(inputs), -1)
-        light = np.concatenate(
-            [waves @ part.T for part in np.array_split(flat, len(flat) // 4096 + 1)], axis=1
-        )
+        light = np.concatenate([waves @ part.T for part in np.array_split(flat, len(flat) // 4096 + 1)], axis=1)
     elif inputs.shape[1] > modes:
         raise MeshError(
-            f"each sample has {inputs.shape[1]} features, but the mesh has {modes} modes; use a larger mesh, or give images as (samples, height, width)"
+            f"each sample has {inputs.shape[1]} features, but the mesh has {modes} modes; use a larger mesh, "
+            "or give images as (samples, height, width)"
         )
     else:
         light = np.pad(inputs.T.astype(np.complex128), ((0, modes - inputs.shape[1]), (0, 0)))

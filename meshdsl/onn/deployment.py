@@ -37,9 +37,7 @@ def deep_mesh(network: Network) -> tuple[Mesh, Settings]:
     mesh, layer = network.mesh, mesh_to_json(network.mesh)
     ports, feeds = np.arange(mesh.modes), []
     for depth in range(len(network.layers)):
-        ports = np.concatenate(
-            [ports, mesh.modes + 2 * depth * mesh.node_count + np.arange(2 * mesh.node_count)]
-        )
+        ports = np.concatenate([ports, mesh.modes + 2 * depth * mesh.node_count + np.arange(2 * mesh.node_count)])
         feeds += ports[np.array(layer["feeds"], dtype=np.int64)].tolist()
         ports = ports[layer["outputs"]]
     repeated = {key: layer[key] * len(network.layers) for key in ("column_sizes", "waveguides")}

@@ -31,10 +31,7 @@ def evaluate(
     confusion = np.zeros((network.classes, network.classes), dtype=np.int64)
     np.add.at(confusion, (samples.labels, network.classify(light)), 1)
     shaken = [
-        [
-            np.mean(network.with_phase_error(sigma, rng).classify(light) == samples.labels)
-            for _ in range(draws)
-        ]
+        [np.mean(network.with_phase_error(sigma, rng).classify(light) == samples.labels) for _ in range(draws)]
         for sigma in sigmas
     ]
     return Evaluation(confusion, sigmas, np.reshape(shaken, (len(sigmas), draws)))

@@ -32,9 +32,7 @@ class Activation:
     def factors(self, light: Complexes) -> tuple[Complexes, Complexes]:
         """f(z) / z, and its derivative by |z|²."""
         angle = self.gain * (light.real**2 + light.imag**2) + self.bias
-        turn = (
-            0.5j * np.sqrt(1 - self.tap) * (np.cos(angle) - 1j * np.sin(angle))
-        )  # e^{−ix}·cos x = (1 + e^{−2ix}) / 2
+        turn = 0.5j * np.sqrt(1 - self.tap) * (np.cos(angle) - 1j * np.sin(angle))  # e^{−ix}·cos x = (1 + e^{−2ix}) / 2
         return 0.5j * np.sqrt(1 - self.tap) + turn, -1j * self.gain * turn
 
 
@@ -72,16 +70,15 @@ class Network:
     def check_labels(self, samples: Samples) -> None:
         if samples.labels.max() >= self.classes:
             raise MeshError(
-                f"the data has the label {samples.labels.max()}, but this network knows {self.classes} classes; use the data that it was trained for"
+                f"the data has the label {samples.labels.max()}, but this network knows {self.classes} classes; "
+                "use the data that it was trained for"
             )
 
     def with_phase_error(self, sigma: float, rng: np.random.Generator) -> "Network":
         def shaken(phases: Floats) -> Floats:
             return phases + sigma * rng.standard_normal(len(phases))
 
-        return replace(
-            self, layers=tuple(Settings(shaken(s.theta), shaken(s.phi), s.gamma) for s in self.layers)
-        )
+        return replace(self, layers=tuple(Settings(shaken(s.theta), shaken(s.phi), s.gamma) for s in self.layers))
 
     def to_json(self) -> Document:
         return {
@@ -90,8 +87,7 @@ class Network:
             "classes": self.classes,
             "sample_shape": self.sample_shape,
             "layers": [
-                {"theta": s.theta.tolist(), "phi": s.phi.tolist(), "gamma": s.gamma.tolist()}
-                for s in self.layers
+                {"theta": s.theta.tolist(), "phi": s.phi.tolist(), "gamma": s.gamma.tolist()} for s in self.layers
             ],
         }
 
@@ -107,9 +103,7 @@ def network_from_json(stored: dict[str, Any], label: str) -> Network:
     layers = tuple(Settings(**layer) for layer in stored["layers"])
     for settings in layers:
         check_settings(mesh.layout, settings)
-    return Network(
-        mesh, layers, Activation(**stored["activation"]), stored["classes"], tuple(stored["sample_shape"])
-    )
+    return Network(mesh, layers, Activation(**stored["activation"]), stored["classes"], tuple(stored["sample_shape"]))
 
 
 def load_network(path: PathLike) -> Network:

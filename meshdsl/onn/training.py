@@ -122,14 +122,10 @@ def train(
     for epoch in range(len(history), recipe.epochs):
         rng, losses = generator(recipe.seed, "epoch", epoch), []
         with threadpool_limits(1):  # BLAS threads cost more than they gain on products this small
-            for step, chosen in enumerate(
-                np.array_split(rng.permutation(len(used)), batches), epoch * batches + 1
-            ):
+            for step, chosen in enumerate(np.array_split(rng.permutation(len(used)), batches), epoch * batches + 1):
                 # Moving an image only tilts the phases of its Fourier features.
                 tilt = 2 * np.pi * recipe.shift * waves @ rng.standard_normal((2, len(chosen)))
-                loss, gradient = loss_and_gradient(
-                    current(), light[chosen].T * np.exp(1j * tilt), used.labels[chosen]
-                )
+                loss, gradient = loss_and_gradient(current(), light[chosen].T * np.exp(1j * tilt), used.labels[chosen])
                 gradient[:, 2 * mesh.node_count :] = 0  # the next layer's phi can do all that gamma can
                 _adam(
                     state,
@@ -138,9 +134,7 @@ def train(
                     recipe.rate * np.cos(np.pi / 2 * step / (recipe.epochs * batches + 1)) ** 2,
                 )
                 losses.append(loss)
-        history.append(
-            Epoch(float(np.mean(losses)), float(np.mean(current().classify(held_light) == held.labels)))
-        )
+        history.append(Epoch(float(np.mean(losses)), float(np.mean(current().classify(held_light) == held.labels))))
         if history[-1].validation_accuracy >= max(entry.validation_accuracy for entry in history):
             best = current()
         if checkpoint is not None:
@@ -154,12 +148,8 @@ def train(
 def _start(mesh: Mesh, rng: np.random.Generator) -> Settings:
     """Settings that spread light widely. Uniform ones would keep it near the diagonal of a deep mesh."""
     grid = find_grid(mesh.layout)
-    settings = (
-        solve_grid(mesh.layout, grid, haar(mesh.modes, rng)) if grid else uniform_settings(mesh.layout, rng)
-    )
-    return Settings(
-        settings.theta if grid else np.pi / 4 + settings.theta / 2, settings.phi, np.zeros(mesh.modes)
-    )
+    settings = solve_grid(mesh.layout, grid, haar(mesh.modes, rng)) if grid else uniform_settings(mesh.layout, rng)
+    return Settings(settings.theta if grid else np.pi / 4 + settings.theta / 2, settings.phi, np.zeros(mesh.modes))
 
 
 def _adam(state: Floats, gradient: Floats, step: int, rate: float) -> None:

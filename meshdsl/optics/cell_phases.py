@@ -24,9 +24,7 @@ def nulling_phases(cell: Cell, light: Complexes) -> Floats:
         for part in cell.parts
         if part.kind in ("top", "bottom")
     )
-    k = np.einsum(
-        "abj,nj->nab", corners[:, :, 1] * np.exp(-0.5j * (common + np.zeros((2, 2))))[..., None], light
-    )
+    k = np.einsum("abj,nj->nab", corners[:, :, 1] * np.exp(-0.5j * (common + np.zeros((2, 2))))[..., None], light)
     twist = (k[:, 0, :, None] * k[:, 1, None, :].conj()).imag
     level = twist[:, 0, 0] + twist[:, 1, 1]
     swing = twist[:, 0, 0] - twist[:, 1, 1] + 1j * (twist[:, 0, 1] + twist[:, 1, 0])

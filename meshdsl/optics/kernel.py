@@ -12,9 +12,7 @@ BLOCK = 32  # vectors that travel together, few enough to stay in the cache
 _WORK_FOR_THREADS = 1_000_000
 
 
-def apply_nodes(
-    lanes: Indices, matrices: Complexes, fields: Complexes, entry: Indices | None = None
-) -> Complexes:
+def apply_nodes(lanes: Indices, matrices: Complexes, fields: Complexes, entry: Indices | None = None) -> Complexes:
     """Send `fields`, of shape (modes, batch), through the nodes in turn, and return the result by lane.
 
     `lanes` is (nodes, 2) and `matrices` (nodes, 2, 2). If `entry` is given, in rising order, vector j

@@ -33,7 +33,7 @@ def _node_matrices(theta: Floats, phi: Floats) -> Complexes:
 def inverse_nodes(matrices: Complexes, transmission: Floats | None = None) -> Complexes:
     """The inverse of each unitary node, together with any loss on its inputs."""
     adjoint = np.conjugate(matrices.transpose(0, 2, 1), order="C")
-    return adjoint if transmission is None else adjoint / transmission[:, :, None]
+    return np.asarray(adjoint if transmission is None else adjoint / transmission[:, :, None])
 
 
 def settings_from_blocks(

@@ -49,9 +49,7 @@ def _phases(name: str, values: ArrayLike) -> Floats:
 
 def check_settings(layout: Layout, settings: Settings) -> None:
     if not isinstance(settings, Settings):
-        raise MeshError(
-            f"expected Settings, not {type(settings).__name__}; get them from meshdsl.solve(mesh, target)"
-        )
+        raise MeshError(f"expected Settings, not {type(settings).__name__}; get them from meshdsl.solve(mesh, target)")
     if (len(settings.theta), len(settings.gamma)) != (layout.node_count, layout.modes):
         raise MeshError(
             f"these settings are for {count(len(settings.theta), 'node')} and {count(len(settings.gamma), 'mode')}"
@@ -67,6 +65,4 @@ def wrap(phases: Floats) -> Floats:
 
 def uniform_settings(layout: Layout, rng: np.random.Generator) -> Settings:
     nodes = layout.node_count
-    return Settings(
-        rng.uniform(0, np.pi, nodes), rng.uniform(0, TWO_PI, nodes), rng.uniform(0, TWO_PI, layout.modes)
-    )
+    return Settings(rng.uniform(0, np.pi, nodes), rng.uniform(0, TWO_PI, nodes), rng.uniform(0, TWO_PI, layout.modes))

@@ -34,9 +34,7 @@ def _check_unitary(cell: Cell) -> Finding:
         matrix = kind_matrix(kind, angle)
         if not (matrix.H * matrix - sp.eye(2)).applyfunc(sp.trigsimp).is_zero_matrix:
             return Finding("cell unitary", "refuted", f"a {kind} of '{cell.name}' is not unitary")
-    return Finding(
-        "cell unitary", "proved", f"each part of '{cell.name}' is unitary at any angle, so their product is"
-    )
+    return Finding("cell unitary", "proved", f"each part of '{cell.name}' is unitary at any angle, so their product is")
 
 
 def _check_reach(cell: Cell, place: tuple[str, ...]) -> list[Finding]:
@@ -68,53 +66,41 @@ def _check_reach(cell: Cell, place: tuple[str, ...]) -> list[Finding]:
     back = _Turn(axes[1], _fixed(sections[last:]), _PHASE_AXIS)
     # The band's edges, and the top input, as angles from the first section's axis.
     low, high = abs(middle.angle - back.angle), np.pi - abs(np.pi - middle.angle - back.angle)
-    least, most = (
-        math.sin(max(0, low - pole, pole - high) / 2) ** 2 for pole in (np.pi - front.angle, front.angle)
-    )
-    split = (
-        f"it passes from {100 * least:.4g} % to {100 * (1 - most):.4g} % of the top input to the top output"
-    )
+    least, most = (math.sin(max(0, low - pole, pole - high) / 2) ** 2 for pole in (np.pi - front.angle, front.angle))
+    split = f"it passes from {100 * least:.4g} % to {100 * (1 - most):.4g} % of the top input to the top output"
 
-    needed = (
-        [middle, back] if rank == 2 else [front, back]
-    )  # one great circle through bar and cross also covers them
+    needed = [middle, back] if rank == 2 else [front, back]  # one great circle through bar and cross also covers them
     square = [turn.is_right_angle() for turn in needed] if inner else [False]
     if all(square):
         covers = Finding(_COVERS, "proved", f"'{cell.name}' covers every split from bar to cross")
     elif max(least, most) > 1e-24:
         covers = Finding(_COVERS, "refuted", f"'{cell.name}' does not cover bar to cross", (*place, split))
     else:
-        covers = Finding(
-            _COVERS, "undecided", f"whether '{cell.name}' covers bar to cross", (f"numerically, {split}",)
-        )
+        covers = Finding(_COVERS, "undecided", f"whether '{cell.name}' covers bar to cross", (f"numerically, {split}",))
     if rank < 2:
         return [covers, one_control]
     if all(square):
         return [
             covers,
-            Finding(
-                _NULLS, "proved", f"the two controls of '{cell.name}' can null the bottom port for any input"
-            ),
+            Finding(_NULLS, "proved", f"the two controls of '{cell.name}' can null the bottom port for any input"),
         ]
     if False not in square:
         why = ("its couplers seem to be exactly right, but their angles are too involved to prove it",)
         return [covers, Finding(_NULLS, "undecided", f"whether '{cell.name}' can null every input", why)]
     worst = math.sin(max(low, np.pi - high) / 2) ** 2
-    reason = f"its couplers limit the split: for the worst input, {100 * worst:.4g} % of the light stays; use 50:50 couplers"
+    reason = (
+        f"its couplers limit the split: for the worst input, {100 * worst:.4g} % of the light stays; use 50:50 couplers"
+    )
     return [covers, Finding(_NULLS, "refuted", f"'{cell.name}' cannot null every input", (*place, reason))]
 
 
 def _why_one_control(cell: Cell, inner: list[int], on_outputs: bool) -> str:
     if on_outputs:
-        return (
-            "its last phase is on an output, where it cannot change the power at the tap; move it to an input"
-        )
+        return "its last phase is on an output, where it cannot change the power at the tap; move it to an input"
     named = {term.control for k in inner for part in cell.sections[k].parts for term in part.angle}
     if len(inner) == 1 and {0, 1} <= named and cell.sections[inner[0]].is_phase:
         return "both phases are on the two arms of one section, where only their difference acts; move one to an input"
-    return (
-        "only one combination of its controls changes the tap, and a null needs two; add a phase on an input"
-    )
+    return "only one combination of its controls changes the tap, and a null needs two; add a phase on an input"
 
 
 def _exact(turn: dict[int, Fraction]) -> sp.Expr:
@@ -124,9 +110,7 @@ def _exact(turn: dict[int, Fraction]) -> sp.Expr:
 def _fixed(sections: Sequence[Section]) -> tuple[Part, ...]:
     """The parts with both controls at 0."""
     parts = (part for section in sections for part in section.parts)
-    return tuple(
-        Part(part.kind, tuple(term for term in part.angle if term.control is None)) for part in parts
-    )
+    return tuple(Part(part.kind, tuple(term for term in part.angle if term.control is None)) for part in parts)
 
 
 class _Turn:
@@ -166,9 +150,7 @@ class _Turn:
                 "top": (up, 0, 0, down),
                 "bottom": (down, 0, 0, up),
             }[part.kind]
-            a, b, c, d = (
-                x.rem(minimal) for x in (p * a + q * c, p * b + q * d, r * a + s * c, r * b + s * d)
-            )
+            a, b, c, d = (x.rem(minimal) for x in (p * a + q * c, p * b + q * d, r * a + s * c, r * b + s * d))
             if max(map(len, (a, b, c, d))) > _MOST_TERMS:
                 return None
         adjugate, matrix = [[d, -b], [-c, a]], [[a, b], [c, d]]
@@ -177,7 +159,7 @@ class _Turn:
             for i, j, k, m in np.ndindex(2, 2, 2, 2)
         )
         # Treating other constants as independent can hide an identity, but roots of unity alone cannot.
-        return True if trace.rem(minimal) == 0 else None if others else False
+        return True if ring(trace).rem(minimal) == 0 else None if others else False
 
 
 def check_two_step(node: Any = node_matrix) -> Finding:
@@ -189,7 +171,5 @@ def check_two_step(node: Any = node_matrix) -> Finding:
     # For theta in [0, pi] both terms are at least 0, and only the second holds phi.
     split, phase = (c * x - s * y) ** 2, 2 * s * c * x * y * (1 - sp.cos(phi + delta))
     holds = sp.expand(tap - split - phase) == 0 and sp.simplify(split.subs(theta, 2 * sp.atan(x / y))) == 0
-    summary = (
-        "on the reference node, phi = -delta is best at any split, and theta = 2 atan(x/y) then nulls the tap"
-    )
+    summary = "on the reference node, phi = -delta is best at any split, and theta = 2 atan(x/y) then nulls the tap"
     return Finding("two steps", "proved" if holds else "refuted", summary)

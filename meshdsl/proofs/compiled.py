@@ -43,6 +43,10 @@ def check_form(mesh: Mesh, rng: np.random.Generator) -> Finding:
         mixed = blocks[nodes, :, 0] * light[:, None, 0] + blocks[nodes, :, 1] * light[:, None, 1]
         return mixed if modulus is None else mixed % modulus
 
+    for column in mesh.columns:
+        lanes = mesh.layout.lanes[mesh.layout.span(column.index)]
+        if len(np.unique(lanes)) < lanes.size:
+            return Finding("compiled form", "refuted", f"two nodes of column {column.index} claim one waveguide")
     written = _by_wiring(mesh, inputs, mix)
     for form, outputs in (
         ("columns and permutations", _by_columns),
@@ -53,9 +57,7 @@ def check_form(mesh: Mesh, rng: np.random.Generator) -> Finding:
             where = f"{mesh.netlist.origins[node].position}  " if node >= 0 else ""
             summary = f"the {form} do not give the netlist's matrix"
             return Finding("compiled form", "refuted", summary, (f"{where}out[{output}] differs",))
-    return Finding(
-        "compiled form", "proved", f"permutations times column blocks equal the netlist's matrix ({how})"
-    )
+    return Finding("compiled form", "proved", f"permutations times column blocks equal the netlist's matrix ({how})")
 
 
 def _by_wiring(mesh: Mesh, inputs: Any, mix: _Mix) -> Any:
@@ -92,9 +94,7 @@ def check_depth(mesh: Mesh) -> Finding:
             return Finding("depth", "refuted", "the critical path is no path", (detail,))
     longest = int(along_paths(netlist, np.maximum).max())
     if longest != mesh.optical_depth:
-        return Finding(
-            "depth", "refuted", f"the longest path has {count(longest, 'node')}, not {mesh.optical_depth}"
-        )
+        return Finding("depth", "refuted", f"the longest path has {count(longest, 'node')}, not {mesh.optical_depth}")
     return Finding(
         "depth",
         "proved",

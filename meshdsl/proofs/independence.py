@@ -49,13 +49,9 @@ def check_taps(netlist: Netlist, column_of: Indices, name: Callable[[int], str])
             path.insert(0, int(port - netlist.modes) // 2)
         return counterexample(netlist, path, name)
     if any(sp.diff(tap_power((None, None)), control) != 0 for control in _OTHER):
-        return Finding(
-            "independence", "refuted", "a tap that is fed by constant light depends on another node"
-        )
+        return Finding("independence", "refuted", "a tap that is fed by constant light depends on another node")
     summary = "no tap depends on another control of its column or of a later one"
-    return Finding(
-        "independence", "proved", f"{summary} ({count(netlist.node_count, 'tap')}, 1 local structure)"
-    )
+    return Finding("independence", "proved", f"{summary} ({count(netlist.node_count, 'tap')}, 1 local structure)")
 
 
 def counterexample(netlist: Netlist, path: list[int], name: Callable[[int], str]) -> Finding:
@@ -74,15 +70,15 @@ def counterexample(netlist: Netlist, path: list[int], name: Callable[[int], str]
     derivative = sp.trigsimp(sp.factor(sp.diff(tap_power(structure).subs(_OWN[0], 0), _OTHER[0])))
     point = {_OTHER[0]: sp.pi / 2, _SIZES[0]: 1, _SIZES[1]: 0}
     hops = [
-        f"{netlist.origins[a].position}  {name(a)}.{SIDES[leaving(a, b)]} feeds {name(b)}"
-        for a, b in pairwise(path)
+        f"{netlist.origins[a].position}  {name(a)}.{SIDES[leaving(a, b)]} feeds {name(b)}" for a, b in pairwise(path)
     ]
     details = (
         *hops,
         f"{netlist.origins[path[-1]].position}  {last}",
         f"With x*exp(I*delta) and y entering {first}, and the rest of the path set to lead its light to the tap,",
         f"d(tap of {last})/d(theta of {first}) = {derivative.subs(dict(zip(_OTHER, _OWN, strict=True)))}",
-        f"which is {derivative.subs(point)}, not 0, at x = 1, y = 0, theta = pi/2. Move {last} to a column after {first}'s.",
+        f"which is {derivative.subs(point)}, not 0, at x = 1, y = 0, theta = pi/2. "
+        f"Move {last} to a column after {first}'s.",
     )
     return Finding(
         "independence",
@@ -124,9 +120,7 @@ def check_commuting(netlist: Netlist, column_of: Indices, name: Callable[[int], 
             "commutation", "refuted", f"{name(a)} and {name(b)} share a waveguide and do not commute", details
         )
     commute = commutator((0, 1), (2, 3)).is_zero_matrix
-    return Finding(
-        "commutation", "proved" if commute else "refuted", "the node matrices of each column commute"
-    )
+    return Finding("commutation", "proved" if commute else "refuted", "the node matrices of each column commute")
 
 
 def explain_column(mesh: Mesh, column: int, most_nodes: int = 8) -> list[str]:

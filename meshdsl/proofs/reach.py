@@ -18,7 +18,7 @@ MOST_PHASES = 2400
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """`dimension` is None where it was skipped. `redundant` names nodes that add nothing to those before them."""
+    """`dimension` is None where it was skipped. `redundant` names nodes that add nothing to the others."""
 
     dimension: int | None
     method: str
@@ -38,7 +38,7 @@ def find_reach(mesh: Mesh, rng: np.random.Generator) -> Reach:
         if useful.sum() < min(phases, full):  # an unlucky point can only lower the rank
             useful = max(useful, _useful_phases(layout, rng), key=np.sum)
         dimension, method = int(useful.sum()), "exact rank of the Jacobian at a random point modulo 2^31 - 1"
-        spare = np.flatnonzero(~useful[mesh.modes :].reshape(-1, 2).any(axis=1)).tolist()
+        spare = np.flatnonzero(~useful[mesh.modes :].reshape(-1, 2).any(axis=1)[::-1]).tolist()
     elif grid:
         dimension, method = full, "known from the grid's structure"
         spare = list(range(len(grid.rotation_of_node), mesh.node_count))
@@ -70,7 +70,7 @@ def find_reach(mesh: Mesh, rng: np.random.Generator) -> Reach:
 
 
 def _useful_phases(layout: Layout, rng: np.random.Generator) -> Flags:
-    """For gamma, then each node's theta and phi: whether its derivative is independent of those before.
+    """For gamma, then each node's two phases from the outputs back: whether its derivative is a new direction.
 
     The matrix is algebraic in sines, cosines and phase factors, so its generic rank can be taken over
     a prime field. Each derivative U⁻¹dU is sampled as x·U⁻¹dU·y for random vectors x and y.
@@ -83,11 +83,11 @@ def _useful_phases(layout: Layout, rng: np.random.Generator) -> Flags:
         slope, turn = rng.integers(2, _PRIME, size=2).tolist()
         scale = pow(1 + slope * slope, -1, _PRIME)  # never 0, as -1 is no square modulo this prime
         s, c = 2 * slope * scale % _PRIME, (1 - slope * slope) * scale % _PRIME
-        rows[layout.modes + 2 * node + 1] = dual[top] * forward[top] % _PRIME
+        rows[-1 - 2 * node] = dual[top] * forward[top] % _PRIME
         for light, factor in ((forward, turn), (dual, pow(turn, -1, _PRIME))):
             x, y = light[top] * factor % _PRIME, light[bottom]
             light[top], light[bottom] = (s * x + c * y) % _PRIME, (c * x - s * y) % _PRIME
-        rows[layout.modes + 2 * node] = (dual[top] * forward[bottom] - dual[bottom] * forward[top]) % _PRIME
+        rows[-2 - 2 * node] = (dual[top] * forward[bottom] - dual[bottom] * forward[top]) % _PRIME
     rows[: layout.modes] = dual * forward % _PRIME
     return _independent_rows(rows)
 

@@ -31,9 +31,7 @@ def power(amplitude: sp.Expr) -> sp.Expr:
 
 
 def part_matrix(part: Part, theta: sp.Symbol, phi: sp.Symbol) -> sp.Matrix:
-    angle = sp.Add(
-        *(sp.Rational(f) * sp.pi**k * (1 if c is None else (theta, phi)[c]) for f, k, c in part.angle)
-    )
+    angle = sp.Add(*(sp.Rational(f) * sp.pi**k * (1 if c is None else (theta, phi)[c]) for f, k, c in part.angle))
     return kind_matrix(part.kind, angle)
 
 

@@ -11,7 +11,7 @@ def waves(netlist: Netlist) -> list[Indices]:
     modes = netlist.modes
     consumer = (inverse_permutation(np.concatenate([netlist.outputs, netlist.feeds.ravel()])) - modes) // 2
     lit = np.zeros(modes + 2 * netlist.node_count, dtype=bool)
-    fresh, groups = np.arange(modes), []
+    fresh, groups = np.arange(modes), list[Indices]()
     while True:
         lit[fresh] = True
         touched = np.unique(consumer[fresh])

@@ -54,9 +54,7 @@ def wins(entries: list[Entry]) -> list[Win]:
         ranked = sorted(
             ((e, x) for e in entries if (x := e.estimate(metric.key))), key=lambda pair: sign * pair[1].value
         )
-        tied = [
-            e for e, x in ranked if x.low <= ranked[0][1].high + EXACT and x.high >= ranked[0][1].low - EXACT
-        ]
+        tied = [e for e, x in ranked if x.low <= ranked[0][1].high + EXACT and x.high >= ranked[0][1].low - EXACT]
         if len(tied) < len(ranked):
             found.append(Win(metric, tied, next(e for e, _ in reversed(ranked) if e not in tied)))
     return found
@@ -99,16 +97,12 @@ class Comparison:
                 for e in self.entries
                 for m in METRICS
             ]
-            write_table(
-                path, ("mesh", "size", "figure", "value", "low", "high", "samples", "seed", "note"), rows
-            )
+            write_table(path, ("mesh", "size", "figure", "value", "low", "high", "samples", "seed", "note"), rows)
         elif suffix == ".json":
             write_text(path, json.dumps(self.to_json(), indent=1) + "\n")
         else:
             pictures = (
-                {size: _pictures(entries) for size, entries in self.by_size().items()}
-                if suffix == ".html"
-                else {}
+                {size: _pictures(entries) for size, entries in self.by_size().items()} if suffix == ".html" else {}
             )
             write_text(
                 path,

@@ -71,14 +71,10 @@ def dag(mesh: Mesh, overlay: Overlay, title: str) -> pydot.Dot:
 
 def cycle_dag(error: CycleError) -> pydot.Dot:
     netlist: Netlist = error.netlist
-    overlay = Overlay(
-        dict.fromkeys(error.cycle, RED), keys=[(RED, f"cycle through {count(len(error.cycle), 'node')}")]
-    )
+    overlay = Overlay(dict.fromkeys(error.cycle, RED), keys=[(RED, f"cycle through {count(len(error.cycle), 'node')}")])
     for before, after in zip(error.cycle, np.roll(error.cycle, -1), strict=True):
         overlay.wires |= {
-            port: (RED, 2.6)
-            for port in netlist.feeds[after].tolist()
-            if (port - netlist.modes) // 2 == before
+            port: (RED, 2.6) for port in netlist.feeds[after].tolist() if (port - netlist.modes) // 2 == before
         }
     graph = new_graph(f"{netlist.name}: not feedforward", overlay, layout="dot", rankdir="LR")
     _add_wiring(
@@ -106,16 +102,12 @@ def _add_wiring(
     graph.set_edge_defaults(color=GREY, arrowsize=0.6)
     for side in ("in", "out"):
         for k in range(modes):
-            graph.add_node(
-                pydot.Node(f"{side}{k}", label=label(f"{side}[{k}]"), shape="plaintext", style="solid")
-            )
+            graph.add_node(pydot.Node(f"{side}{k}", label=label(f"{side}[{k}]"), shape="plaintext", style="solid"))
     for number, name in enumerate(names):
         fill = overlay.nodes.get(number, _FILL)
         is_dark = np.dot(colors.to_rgb(fill), [0.3, 0.6, 0.1]) < 0.5
         graph.add_node(
-            pydot.Node(
-                f"n{number}", label=label(name), fillcolor=fill, fontcolor="white" if is_dark else "black"
-            )
+            pydot.Node(f"n{number}", label=label(name), fillcolor=fill, fontcolor="white" if is_dark else "black")
         )
     ends = [(port, f"n{number}") for number, pair in enumerate(feeds) for port in pair]
     for port, end in sorted([*ends, *((port, f"out{k}") for k, port in enumerate(outputs))]):

@@ -60,9 +60,7 @@ def _overlay(mesh: Mesh, name: str | None, of: object, light: int | ArrayLike, s
         return overlays.path_overlay(mesh)
     if name == "faults" and isinstance(of, Diagnosis | Result):
         check_same_mesh(of.mesh if isinstance(of, Diagnosis) else of.drives.mesh, mesh, "result")
-        off = (
-            of.off if isinstance(of, Diagnosis) else np.array([node.status == "faulty" for node in of.nodes])
-        )
+        off = of.off if isinstance(of, Diagnosis) else np.array([node.status == "faulty" for node in of.nodes])
         return overlays.fault_overlay(mesh, of.faults, off)
     if isinstance(of, Plan):
         check_same_mesh(of.mesh, mesh, "plan")
@@ -71,16 +69,12 @@ def _overlay(mesh: Mesh, name: str | None, of: object, light: int | ArrayLike, s
         of = of.settings
     if name in ("theta", "phi", "power") and isinstance(of, Settings):
         check_settings(mesh.layout, of)
-        return (
-            overlays.power_overlay(mesh, of, light) if name == "power" else overlays.phase_overlay(of, name)
-        )
+        return overlays.power_overlay(mesh, of, light) if name == "power" else overlays.phase_overlay(of, name)
     needs = {"faults": "a result or a diagnosis", "step": "a plan"}.get(name, "settings or a plan")
     raise MeshError(f"the overlay '{name}' needs {needs}; give it as of=...")
 
 
 def draw_cycle(error: CycleError) -> Diagram:
     if error.netlist.node_count + error.netlist.modes > MOST_FOR_DOT:
-        raise MeshError(
-            f"{error}\n  (a mesh with a cycle is drawn only up to {MOST_FOR_DOT} nodes and modes)"
-        )
+        raise MeshError(f"{error}\n  (a mesh with a cycle is drawn only up to {MOST_FOR_DOT} nodes and modes)")
     return Diagram(cycle_dag(error).to_string())

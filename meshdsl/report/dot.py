@@ -74,9 +74,7 @@ class Diagram:
         graph = pygraphviz.AGraph(string=self.dot)
         if form == "png":
             graph.graph_attr.update(dpi="144", size=f"{_MOST_PIXELS / 144:.1f}")
-        with redirect_stderr(
-            io.StringIO()
-        ):  # it warns that layout will be slow, though nodes are already placed
+        with redirect_stderr(io.StringIO()):  # it warns that layout will be slow, though nodes are already placed
             return bytes(graph.draw(format=form, prog=graph.graph_attr["layout"]))
 
     def save(self, path: PathLike) -> None:

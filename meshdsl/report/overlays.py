@@ -25,7 +25,7 @@ _DECADES = 3
 
 @dataclass
 class Overlay:
-    """`nodes` is by node number. `wires` is by port: input k, then modes + 2·node + side; each has a colour and width."""
+    """`nodes` holds colours by node. `wires` holds a colour and width by port: input k, or modes + 2·node + side."""
 
     nodes: dict[int, str] = field(default_factory=dict)
     wires: dict[int, tuple[str, float]] = field(default_factory=dict)
@@ -81,9 +81,7 @@ def _lit(mesh: Mesh, settings: Settings, field: Complexes, columns: int) -> Over
         )
     level = 1 + np.log10(np.maximum(powers, 1e-30)) / _DECADES
     shades = _shades("YlOrRd", np.clip(level, 0, 1), 0.15)
-    wires = {
-        port: (shades[port], 1.2 + 3 * x) if x > 0 else (PALE, 1.0) for port, x in enumerate(level.tolist())
-    }
+    wires = {port: (shades[port], 1.2 + 3 * x) if x > 0 else (PALE, 1.0) for port, x in enumerate(level.tolist())}
     scale = ("power", f"−{10 * _DECADES} dB", _shades("YlOrRd", np.linspace(0, 1, _SHADES), 0.15), "0 dB")
     return Overlay(dict.fromkeys(range(mesh.node_count), GREY), wires, scale=scale)
 
@@ -99,9 +97,7 @@ def path_overlay(mesh: Mesh) -> Overlay:
 
 
 def fault_overlay(mesh: Mesh, faults: Sequence[Fault], disturbed: Flags) -> Overlay:
-    causes = [
-        int(mesh.layout.starts[fault.column]) + fault.index for fault in faults if fault.column < mesh.depth
-    ]
+    causes = [int(mesh.layout.starts[fault.column]) + fault.index for fault in faults if fault.column < mesh.depth]
     nodes = dict.fromkeys(np.flatnonzero(disturbed).tolist(), ORANGE) | dict.fromkeys(causes, RED)
     return Overlay(
         nodes,

@@ -8,7 +8,6 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from meshdsl import __version__
 from meshdsl.arrays import Complexes
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.control.plan import Plan
@@ -17,6 +16,7 @@ from meshdsl.files import PathLike, write_text
 from meshdsl.report import plots
 from meshdsl.report.diagrams import can_draw, draw
 from meshdsl.report.dot import Diagram
+from meshdsl.version import __version__
 
 MOST_NODES_INLINE = 2100
 
@@ -57,9 +57,7 @@ def mesh_picture(mesh: Mesh) -> str | None:
 def plan_fragment(plan: Plan) -> str:
     """What Jupyter shows for a plan."""
     drawn = can_draw(plan.mesh, MOST_NODES_INLINE)
-    return render(
-        "plan.html", plan=plan, diagram=drawn and diagram_address(draw(plan.mesh, overlay="theta", of=plan))
-    )
+    return render("plan.html", plan=plan, diagram=drawn and diagram_address(draw(plan.mesh, overlay="theta", of=plan)))
 
 
 def write_run_page(
@@ -79,14 +77,10 @@ def write_run_page(
         ("The nullification set", figure_address(plots.plot_probes(plan))),
     ]
     if can_draw(mesh, MOST_NODES_INLINE):
-        pictures.append(
-            ("The splits that the plan asks for", diagram_address(draw(mesh, overlay="theta", of=plan)))
-        )
+        pictures.append(("The splits that the plan asks for", diagram_address(draw(mesh, overlay="theta", of=plan))))
         pictures.append(("The state of each node", diagram_address(draw(mesh, overlay="faults", of=result))))
     statuses = Counter(node.status for node in result.nodes)
     write_text(
         path,
-        render(
-            "run.html", plan=plan, result=result, facts=facts, statuses=statuses, wide=wide, pictures=pictures
-        ),
+        render("run.html", plan=plan, result=result, facts=facts, statuses=statuses, wide=wide, pictures=pictures),
     )

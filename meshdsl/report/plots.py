@@ -75,9 +75,7 @@ def plot_matrix(actual: ArrayLike, target: ArrayLike) -> Figure:
     """A chip's matrix beside its target, once its overall loss and output phases are taken out."""
     made, wanted = as_matrix(actual), as_matrix(target)
     if made.shape != wanted.shape or made.ndim != 2:
-        raise MeshError(
-            f"the matrices have shapes {made.shape} and {wanted.shape}; give two of the same shape"
-        )
+        raise MeshError(f"the matrices have shapes {made.shape} and {wanted.shape}; give two of the same shape")
     fitted: Complexes = aligned(made, wanted)
     figure, panels = _panels(3, 3.6, 3.2)
     for axes, values, title in zip(panels, (wanted, fitted), ("|target|", "|chip|"), strict=False):
@@ -163,12 +161,8 @@ def _draw_curves(
     for k, curve in enumerate(curves.values()):
         y, low, high = np.maximum(np.array(curve, dtype=float), _FLOOR if log else -np.inf)
         colour = _COLOURS[k % len(_COLOURS)]
-        lines += axes.plot(
-            x, y, marker=_MARKERS[k % len(_MARKERS)], color=colour, markersize=5, markerfacecolor="none"
-        )
-        axes.fill_between(
-            x, np.maximum(low, y / 10) if log else low, high, color=colour, alpha=0.15, linewidth=0
-        )
+        lines += axes.plot(x, y, marker=_MARKERS[k % len(_MARKERS)], color=colour, markersize=5, markerfacecolor="none")
+        axes.fill_between(x, np.maximum(low, y / 10) if log else low, high, color=colour, alpha=0.15, linewidth=0)
     if log:
         axes.set(xscale="log", yscale="log")
         axes.set_xticks(x, [f"{value:g}" for value in x])
@@ -196,9 +190,7 @@ def plot_evaluation(confusion: Indices, sigmas: Sequence[float], accuracy: Curve
         left.set(xticks=range(len(confusion)), yticks=range(len(confusion)))
         for row, column in np.argwhere(shares >= 0.05).tolist():
             colour = "white" if shares[row, column] > 50 else "black"
-            left.text(
-                column, row, f"{shares[row, column]:.1f}", ha="center", va="center", fontsize=7, color=colour
-            )
+            left.text(column, row, f"{shares[row, column]:.1f}", ha="center", va="center", fontsize=7, color=colour)
     _draw_curves(right, sigmas, {"": accuracy}, "phase error σ (rad)", "accuracy (%)")
     right.set_title("Accuracy against phase error (mean and range)")
     return figure

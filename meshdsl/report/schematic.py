@@ -1,5 +1,7 @@
 """The schematic view: straight waveguides, with a dot wherever two of them meet in a node."""
 
+from typing import Any
+
 import numpy as np
 import pydot
 
@@ -24,9 +26,7 @@ class _Wire:
         if x > x0:
             self.points += [(x0, track), (x, track), (x, track)]
 
-    def bend(
-        self, start: float, x: float, track: float, *, into_node: bool = False, out_of_node: bool = False
-    ) -> None:
+    def bend(self, start: float, x: float, track: float, *, into_node: bool = False, out_of_node: bool = False) -> None:
         """Level at both ends, except at a node, which waveguides cross on the slant."""
         self.run_to(start)
         (x0, y0), width = self.points[-1], x - start
@@ -52,7 +52,7 @@ def schematic(mesh: Mesh, overlay: Overlay, title: str) -> pydot.Dot:
     )
     graph.set_edge_defaults(dir="none", color=GREY, penwidth=1.4)
 
-    def text(name: str, words: object, x: float, track: float, **style: object) -> None:
+    def text(name: str, words: object, x: float, track: float, **style: Any) -> None:
         graph.add_node(
             pydot.Node(
                 name,
@@ -65,13 +65,11 @@ def schematic(mesh: Mesh, overlay: Overlay, title: str) -> pydot.Dot:
                 height=0,
                 **style,
             )
-        )  # type: ignore[arg-type]
+        )
 
     def finish(wire: _Wire, end: str) -> None:
-        style = dict(zip(("color", "penwidth"), overlay.wires.get(wire.port, ()), strict=False))
-        graph.add_edge(
-            pydot.Edge(wire.start, end, pos=" ".join(_at(*point) for point in wire.points), **style)
-        )  # type: ignore[arg-type]
+        style: dict[str, Any] = dict(zip(("color", "penwidth"), overlay.wires.get(wire.port, ()), strict=False))
+        graph.add_edge(pydot.Edge(wire.start, end, pos=" ".join(_at(*point) for point in wire.points), **style))
 
     def rearrange(x: float, old: Indices, new: Indices) -> float:
         width = _width(np.abs(new - old).max())
@@ -91,12 +89,8 @@ def schematic(mesh: Mesh, overlay: Overlay, title: str) -> pydot.Dot:
         text(f"column{column.index}", column.index, middle, -0.75, fontcolor=GREY)
         for node, pair, centre in zip(column.nodes, lanes.tolist(), _centres(tracks, lanes), strict=True):
             name = f"n{node.number}"
-            graph.add_node(
-                pydot.Node(name, pos=_at(middle, centre), fillcolor=overlay.nodes.get(node.number, BLUE))
-            )
-            is_named = (
-                mesh.node_count <= _MOST_NAMES and int(mesh.netlist_order[node.number]) in mesh.netlist.names
-            )
+            graph.add_node(pydot.Node(name, pos=_at(middle, centre), fillcolor=overlay.nodes.get(node.number, BLUE)))
+            is_named = mesh.node_count <= _MOST_NAMES and int(mesh.netlist_order[node.number]) in mesh.netlist.names
             if is_named or node.number in overlay.labelled:
                 text(f"name{node.number}", node.name, middle, centre - 0.45, fontsize=9)
             for side, lane in enumerate(pair):

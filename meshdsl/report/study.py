@@ -63,9 +63,7 @@ def compare(
             "none of these meshes can be compared:" + "".join(f"\n  {e.label}: {e.problem}" for e in entries)
         )
     stored = [json.dumps(mesh_to_json(entry.mesh)) for entry in built if entry.mesh]
-    work = [
-        Trial(mesh, model.model_dump_json(), int(seed), number) for mesh in stored for number in range(trials)
-    ]
+    work = [Trial(mesh, model.model_dump_json(), int(seed), number) for mesh in stored for number in range(trials)]
     results = run_trials(
         work,
         jobs=jobs,
@@ -99,9 +97,7 @@ def _entries(
             entries.append(_entry(label, compile_netlist(evaluate(module, None, own)), model))
         for size in sizes if "n" in declared else ():
             try:
-                entries.append(
-                    _entry(label, compile_netlist(evaluate(module, None, own | {"n": size})), model, size)
-                )
+                entries.append(_entry(label, compile_netlist(evaluate(module, None, own | {"n": size})), model, size))
             except SourceError as error:
                 entries.append(Entry(label, size, None, error.problems[0].cause, {}))
     if unused:
@@ -146,6 +142,4 @@ def _averages(results: list[Figures], threshold: float) -> dict[str, Estimate | 
         key: mean_of([figures[key] for figures in results], 1 if key.startswith("fidelity") else float("inf"))
         for key in keys
     }
-    return means | {
-        "yield": share_of(sum(figures["chip_error"] <= threshold for figures in results), len(results))
-    }
+    return means | {"yield": share_of(sum(figures["chip_error"] <= threshold for figures in results), len(results))}

@@ -48,9 +48,7 @@ def _mesh(stored: str) -> Mesh:
 
 def run_trial(trial: Trial) -> dict[str, float]:
     with threadpool_limits(1):  # so that sums are taken in the same order on any worker
-        return _measure(
-            _mesh(trial.mesh), ChipModel.model_validate_json(trial.chip), trial.seed, trial.number
-        )
+        return _measure(_mesh(trial.mesh), ChipModel.model_validate_json(trial.chip), trial.seed, trial.number)
 
 
 def _measure(mesh: Mesh, model: ChipModel, seed: int, number: int) -> dict[str, float]:
@@ -63,9 +61,7 @@ def _measure(mesh: Mesh, model: ChipModel, seed: int, number: int) -> dict[str, 
     own_seed, is_grid = int(rng.integers(2**31)), find_grid(mesh.layout) is not None
     settings = uniform_settings(mesh.layout, rng)
     for name, matrix in targets.items() if is_grid or modes <= MOST_FIT_MODES else ():
-        solution = find_solution(
-            mesh, make_target(matrix, modes), seconds=math.inf, starts=FIT_STARTS, seed=own_seed
-        )
+        solution = find_solution(mesh, make_target(matrix, modes), seconds=math.inf, starts=FIT_STARTS, seed=own_seed)
         figures[f"fit_{name}"] = solution.error
         settings = solution.settings if is_grid and name == "haar" else settings
     plan, chip = make_plan(mesh, settings), SimulatedChip(mesh, model, seed=own_seed)

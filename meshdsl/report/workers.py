@@ -9,11 +9,11 @@ from typing import Any
 
 import joblib
 
-from meshdsl import __version__
 from meshdsl.control.backend import Progress
 from meshdsl.errors import MeshError
 from meshdsl.files import check_writable, read_text
 from meshdsl.report.trial import Trial, run_trial
+from meshdsl.version import __version__
 
 Figures = dict[str, float]
 _CONNECT_SECONDS = 10
@@ -77,9 +77,7 @@ def _on_cluster(todo: dict[str, Trial], address: str) -> Iterator[tuple[str, Fig
                 yield future.result()
     except MeshError:
         raise
-    except (
-        Exception
-    ) as error:  # a refused connection, a lost scheduler and a worker without meshdsl all differ
+    except Exception as error:  # a refused connection, a lost scheduler and a worker without meshdsl all differ
         raise MeshError(
             f"the Dask scheduler at {address} failed ({type(error).__name__}: {str(error)[:200]}); "
             "check that it runs, and that every worker has this version of meshdsl"

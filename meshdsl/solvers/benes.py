@@ -21,9 +21,7 @@ def route(layout: Layout, unitary: Complexes) -> Settings | None:
     crossed = np.zeros(layout.node_count, dtype=bool)
     for stage in range(stages - 1):
         first, last = layout.span(stage), layout.span(layout.depth - 1 - stage)
-        enters, leaves = _loop(
-            _subnetworks(layout, stage + 1), layout.lanes[first], layout.lanes[last], leaves_on
-        )
+        enters, leaves = _loop(_subnetworks(layout, stage + 1), layout.lanes[first], layout.lanes[last], leaves_on)
         if min(enters.min(), leaves.min()) < 0:
             return None
         crossed[first] = enters[layout.lanes[first, 0]] != layout.lanes[first, 0]
@@ -31,7 +29,7 @@ def route(layout: Layout, unitary: Complexes) -> Settings | None:
         leaves_on[enters] = leaves[leaves_on]
     middle = layout.span(stages - 1)
     crossed[middle] = leaves_on[layout.lanes[middle, 0]] != layout.lanes[middle, 0]
-    blocks = np.where(crossed[:, None, None], [[0j, 1], [1, 0]], [[1, 0j], [0, 1]])
+    blocks = np.where(crossed[:, None, None], np.eye(2)[::-1], np.eye(2)).astype(np.complex128)
     return settings_from_blocks(layout, blocks, after=factors)
 
 

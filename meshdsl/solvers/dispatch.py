@@ -85,9 +85,7 @@ def accept(solution: Solution, *, approximate: bool, output_phases: bool) -> Set
     if solution.shortfall:
         warnings.warn(solution.shortfall, MeshWarning, stacklevel=3)
     settings = solution.settings
-    return (
-        settings if output_phases else Settings(settings.theta, settings.phi, np.zeros_like(settings.gamma))
-    )
+    return settings if output_phases else Settings(settings.theta, settings.phi, np.zeros_like(settings.gamma))
 
 
 def find_solution(
@@ -133,9 +131,7 @@ def find_solution(
     if error <= tolerance:
         return Solution(found.settings, error, method)
     if impossible:
-        shortfall = (
-            f"{mesh.title} cannot reach this target: {impossible}. The best error found is {error:.3g}"
-        )
+        shortfall = f"{mesh.title} cannot reach this target: {impossible}. The best error found is {error:.3g}"
     else:
         shortfall = (
             f"no exact settings were found for {mesh.title} in {count(found.starts, 'start')}; the best error is "

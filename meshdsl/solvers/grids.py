@@ -67,8 +67,7 @@ def _match(levels: Indices, pattern: Indices) -> Indices | None:
     """Pair two node sequences, if along every line they meet the nodes above and below in the same order."""
     # Entry 2j stands for node j's upper line and 2j + 1 for its lower. NumPy sorts 16-bit keys by radix.
     ours, theirs = (
-        np.argsort(np.stack([k, k + 1], axis=1).astype(np.int16).ravel(), kind="stable")
-        for k in (levels, pattern)
+        np.argsort(np.stack([k, k + 1], axis=1).astype(np.int16).ravel(), kind="stable") for k in (levels, pattern)
     )
     if not (np.array_equal(ours & 1, theirs & 1) and np.array_equal(levels[ours >> 1], pattern[theirs >> 1])):
         return None

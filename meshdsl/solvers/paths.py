@@ -42,9 +42,7 @@ def solve_unique_paths(layout: Layout, unitary: Complexes) -> Settings:
     for node in reversed(range(layout.node_count)):
         rows = work[layout.lanes[node]]
         from_top, from_bottom = (rows[:, inputs] for inputs in sources[node])
-        vectors = np.linalg.eigh(
-            from_bottom @ from_bottom.conj().T - from_top @ from_top.conj().T
-        ).eigenvectors
+        vectors = np.linalg.eigh(from_bottom @ from_bottom.conj().T - from_top @ from_top.conj().T).eigenvectors
         blocks[node], work[layout.lanes[node]] = vectors, vectors.conj().T @ rows
     return settings_from_blocks(layout, blocks, before=np.exp(1j * np.angle(work.diagonal())))
 

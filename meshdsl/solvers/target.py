@@ -36,8 +36,7 @@ class Target:
     def completed(self) -> Complexes:
         """A unitary that holds the target."""
         rows, columns = (
-            np.concatenate([kept, np.delete(np.arange(self.modes), kept)])
-            for kept in (self.rows, self.columns)
+            np.concatenate([kept, np.delete(np.arange(self.modes), kept)]) for kept in (self.rows, self.columns)
         )
         unitary = np.empty((self.modes, self.modes), dtype=np.complex128)
         unitary[np.ix_(rows, columns)] = self.entries if self.is_whole else dilate(self.entries, self.modes)
@@ -47,9 +46,7 @@ class Target:
 def as_matrix(target: ArrayLike) -> Complexes:
     """A complex copy, with finite entries."""
     if isinstance(target, str):
-        raise MeshError(
-            f"the target must be a matrix, not text; use meshdsl.load_target(mesh, {target[:40]!r})"
-        )
+        raise MeshError(f"the target must be a matrix, not text; use meshdsl.load_target(mesh, {target[:40]!r})")
     try:
         matrix = np.array(target, dtype=np.complex128, order="C")
     except (TypeError, ValueError, OverflowError):
@@ -57,9 +54,7 @@ def as_matrix(target: ArrayLike) -> Complexes:
     if matrix.ndim not in (1, 2) or not matrix.size:
         raise MeshError(f"the target has shape {matrix.shape}; give one matrix")
     for index in np.argwhere(~(np.abs(matrix) < 1e150))[:1]:
-        raise MeshError(
-            f"the target's entry {index.tolist()} is NaN or infinite (counting from 0); correct it"
-        )
+        raise MeshError(f"the target's entry {index.tolist()} is NaN or infinite (counting from 0); correct it")
     return matrix
 
 
@@ -105,34 +100,24 @@ def _wrong_size(found: tuple[int, ...], wanted: tuple[int, int], modes: int) -> 
     if wanted != (modes, modes):
         return f"{start}; give {wanted[0]} x {wanted[1]} entries for the chosen rows and columns, or the whole matrix"
     if found == (modes, 2 * modes):
-        return (
-            f"{start}; if those are real and imaginary parts side by side, save complex numbers such as 1+2j"
-        )
+        return f"{start}; if those are real and imaginary parts side by side, save complex numbers such as 1+2j"
     if len(found) == 2 and found[0] == found[1]:
         return f"{start}; change the mesh's size (for a library mesh, -p n={found[0]}), or use --embed"
-    return (
-        f"{start}; give a {modes} x {modes} matrix, or use --rows, --columns, --gather, --spread or --embed"
-    )
+    return f"{start}; give a {modes} x {modes} matrix, or use --rows, --columns, --gather, --spread or --embed"
 
 
 def _orthonormal(matrix: Complexes) -> Complexes:
     """Mend a matrix that is unitary only to its printed precision, with a warning."""
     wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
-    if np.abs(matrix).max() < 2 and np.linalg.norm(
-        wide @ wide.conj().T - np.eye(len(wide))
-    ) < _EXACT * np.sqrt(len(wide)):
+    if np.abs(matrix).max() < 2 and np.linalg.norm(wide @ wide.conj().T - np.eye(len(wide))) < _EXACT * np.sqrt(
+        len(wide)
+    ):
         return matrix
     left, singular, right = np.linalg.svd(matrix, full_matrices=False)
     nearest: Complexes = left @ right
     step = 0.01 if np.allclose(matrix, matrix.round(2), rtol=0, atol=1e-7) else 0.0015
-    if np.abs(nearest - matrix).max() > 0.95 * step or np.abs(singular - 1).max() > step * np.sqrt(
-        max(matrix.shape)
-    ):
-        mend = (
-            f"divide it by {singular[0]:.6g}"
-            if singular[-1] > 0.99 * singular[0]
-            else "check how it was saved"
-        )
+    if np.abs(nearest - matrix).max() > 0.95 * step or np.abs(singular - 1).max() > step * np.sqrt(max(matrix.shape)):
+        mend = f"divide it by {singular[0]:.6g}" if singular[-1] > 0.99 * singular[0] else "check how it was saved"
         raise MeshError(
             f"the target is not unitary: its singular values run from {singular[-1]:.4g} to {singular[0]:.4g}, and a "
             f"lossless mesh needs them all to be 1; {mend}, or embed it in a larger mesh (--embed, meshdsl.embed)"
@@ -157,7 +142,8 @@ def dilate(block: Complexes, modes: int | None = None) -> Complexes:
     needed = len(block) + len(spilt)
     if modes is not None and modes < needed:
         raise MeshError(
-            f"this {len(block)} x {len(right)} matrix fits only in a unitary of {needed} modes or more, and the mesh has {modes}; use a larger mesh"
+            f"this {len(block)} x {len(right)} matrix fits only in a unitary of {needed} modes or more, "
+            f"and the mesh has {modes}; use a larger mesh"
         )
     isometry = np.concatenate([block, spilt, np.zeros(((modes or needed) - needed, len(right)))])
     return np.concatenate([isometry, np.linalg.qr(isometry, mode="complete").Q[:, len(right) :]], axis=1)

@@ -12,23 +12,17 @@ from meshdsl.backends.setup_machine import SetupMachine
 class Board:
     """All connections share `lock`. `milliwatts` and `most_milliwatts` are by heater channel."""
 
-    def __init__(
-        self, machine: SetupMachine, pins: Mapping[str, tuple[str, int]], heater: HeaterSpec
-    ) -> None:
+    def __init__(self, machine: SetupMachine, pins: Mapping[str, tuple[str, int]], heater: HeaterSpec) -> None:
         mesh = machine.chip.mesh
         self.machine, self.heater, self.lock = machine, heater, threading.Lock()
         self._full = heater.p_pi_mw * machine.phase_span / np.pi
-        self._columns = [
-            (machine, k, [node.name for node in column.nodes]) for k, column in enumerate(mesh.columns)
-        ]
+        self._columns = [(machine, k, [node.name for node in column.nodes]) for k, column in enumerate(mesh.columns)]
         self._columns += [(machine.chain, k, [node]) for k, node in enumerate(generator_nodes(mesh.modes))]  # type: ignore[misc]
         self._channels = [
             np.array([[pins[f"{node}.{h}"][1] for h in ("theta", "phi")] for node in nodes])
             for _, _, nodes in self._columns
         ]
-        self._column_of = {
-            int(channel): k for k, channels in enumerate(self._channels) for channel in channels.ravel()
-        }
+        self._column_of = {int(channel): k for k, channels in enumerate(self._channels) for channel in channels.ravel()}
         self._taps = {
             pins[f"{node}.tap"]: (k, index)
             for k, (_, _, nodes) in enumerate(self._columns)
@@ -53,7 +47,6 @@ class Board:
         """In units of the laser's power. A channel with no tap reads 0."""
         taps = [self._taps.get((instrument, channel)) for channel in channels]
         read = {
-            k: self._columns[k][0].read_taps(self._columns[k][1])
-            for k in dict.fromkeys(tap[0] for tap in taps if tap)
+            k: self._columns[k][0].read_taps(self._columns[k][1]) for k in dict.fromkeys(tap[0] for tap in taps if tap)
         }
         return [float(read[tap[0]][tap[1]]) if tap else 0.0 for tap in taps]

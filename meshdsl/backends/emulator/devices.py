@@ -27,16 +27,12 @@ class QontrolChain:
 
     def answer(self, line: str, fault: str = "") -> bytes:
         reply = ["E14:00"] if len(line) > self._LONGEST_LINE else self._reply(line.upper().replace(" ", ""))
-        if (
-            fault == "error"
-        ):  # in turn: a serial error, a stray byte, and a loss of power that zeroes the outputs
+        if fault == "error":  # in turn: a serial error, a stray byte, and a loss of power that zeroes the outputs
             self.errors_injected += 1
             if self.errors_injected % 3 == 0:
                 for channel in range(self.count):
                     self.board.set_volts(channel, 0)
-            reply = ([*reply, "E90:00"], ["E15:00", *reply], [f"\x06{reply[0]}", *reply[1:]])[
-                self.errors_injected % 3
-            ]
+            reply = ([*reply, "E90:00"], ["E15:00", *reply], [f"\x06{reply[0]}", *reply[1:]])[self.errors_injected % 3]
         return "".join(f"{text}\n" for text in reply).encode()
 
     def _reply(self, command: str) -> list[str]:
@@ -49,29 +45,21 @@ class QontrolChain:
         if not found:
             return ["E10:00"]
         kind, variant, where, given = found.groups()
-        if given is not None and not re.fullmatch(
-            rf"{_NUMBER}(,{_NUMBER}){{0,{7 if variant == 'VEC' else 0}}}", given
-        ):
+        if given is not None and not re.fullmatch(rf"{_NUMBER}(,{_NUMBER}){{0,{7 if variant == 'VEC' else 0}}}", given):
             return ["E11:00"]
         values = [] if given is None else [float(word) for word in given.split(",")]
-        channels = (
-            range(self.count) if where == "ALL" else range(int(where), int(where) + max(len(values), 1))
-        )
+        channels = range(self.count) if where == "ALL" else range(int(where), int(where) + max(len(values), 1))
         if channels[-1] >= self.count:
             return [f"E12:{channels[-1] % 100:02d}"]
         if not values:
             return [self._read(kind, variant, channel) for channel in channels]
-        errors = [
-            self._set(kind, variant, channel, values[k % len(values)]) for k, channel in enumerate(channels)
-        ]
+        errors = [self._set(kind, variant, channel, values[k % len(values)]) for k, channel in enumerate(channels)]
         return ["OK", *filter(None, errors)]  # as on the instrument, OK does not mean that it worked
 
     def _read(self, kind: str, variant: str, channel: int) -> str:
         volts = self.board.volts(channel)
         value = max(volts, 0.2077) if kind == "V" else 1000 * volts / self.board.heater.resistance_ohm
-        return (
-            f"{self.limits[kind][channel] if variant == 'MAX' else value:+.4f} {'V' if kind == 'V' else 'mA'}"
-        )
+        return f"{self.limits[kind][channel] if variant == 'MAX' else value:+.4f} {'V' if kind == 'V' else 'mA'}"
 
     def _set(self, kind: str, variant: str, channel: int, value: float) -> str:
         if not 0 <= value <= self._FULL[kind]:
@@ -152,9 +140,7 @@ class Scanner(_ScpiDevice):
         if found := re.fullmatch(r"ROUT:SCAN \(@(\d{3}(?:,\d{3})*)\)", command):
             self._scan = tuple(sorted(map(int, found[1].split(","))))
         elif command == "INIT":
-            self._last = ",".join(
-                f"{volts:+.8E}" for volts in self._measure(list(self._scan), 5, 9.9e37)
-            ).encode()
+            self._last = ",".join(f"{volts:+.8E}" for volts in self._measure(list(self._scan), 5, 9.9e37)).encode()
         elif command == "FETC?":
             return self._last
         elif not re.match(r"(CONF:VOLT:DC|SENS:VOLT:DC:NPLC|FORM:READ:\w+) ", command):

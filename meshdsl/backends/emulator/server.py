@@ -52,9 +52,7 @@ class Emulator:
         if not all(0 <= chance <= 1 for chance in self.faults.values()):
             raise MeshError("a fault's chance must be from 0 to 1, as in --fault late=0.001")
         if pty and (sys.platform == "win32" or source != "qontrol"):
-            raise MeshError(
-                "a pty serves only the Qontrol emulator, and not on Windows; leave it out to use loopback"
-            )
+            raise MeshError("a pty serves only the Qontrol emulator, and not on Windows; leave it out to use loopback")
         self.machine, self.pins = SetupMachine(chip), assign_channels(chip.mesh, detector)
         headroom = max(1.0, chip.model.heater_range_pi / 3) ** 0.5
         self._heater = PLACEHOLDERS | {
@@ -86,9 +84,7 @@ class Emulator:
             else:
                 port = self._serve_socket(name, device)
                 address = (
-                    f"socket://{_LOOPBACK}:{port}"
-                    if driver == "qontrol"
-                    else f"TCPIP::{_LOOPBACK}::{port}::SOCKET"
+                    f"socket://{_LOOPBACK}:{port}" if driver == "qontrol" else f"TCPIP::{_LOOPBACK}::{port}::SOCKET"
                 )
             self.instruments[name] = {"driver": driver, "address": address, "timeout_seconds": self._timeout}
             if driver == "scpi":

@@ -24,9 +24,7 @@ from meshdsl.files import PathLike, check_writable
 GeneratorCurves = Literal["kept", "kept or new", "again"]
 
 _GENERATOR_VERSION = 1
-_STOP_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
-]
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 _log = logging.getLogger("meshdsl")
 
 
@@ -111,9 +109,7 @@ def _with_generator(
             if stored["made_for"] == made_for:
                 backend.curves = np.array(stored["curves"], dtype=float).reshape(mesh.modes, 2, 4)
     if backend.curves is None and curves == "kept":
-        raise MeshError(
-            f"the generator has no curves in {file} for this wiring; run calibrate or program first"
-        )
+        raise MeshError(f"the generator has no curves in {file} for this wiring; run calibrate or program first")
     if backend.curves is None:
         check_writable(file)
         _log.info("calibrating the generator; its curves are kept in %s", file)

@@ -37,9 +37,7 @@ class HeaterSpec(Section):
 
     def milliwatts(self, value: float) -> float:
         return (
-            1000 * value**2 / self.resistance_ohm
-            if self.drive == "voltage"
-            else value**2 * self.resistance_ohm / 1000
+            1000 * value**2 / self.resistance_ohm if self.drive == "voltage" else value**2 * self.resistance_ohm / 1000
         )
 
     def value_for(self, milliwatts: float) -> float:
@@ -63,7 +61,7 @@ class InstrumentSpec(Section):
 class InputSpec(Section):
     source: str = "generator"  # or the name of an instrument that has set_input
     cell: Literal["mzi", "single_arm"] = "mzi"
-    node_loss_db: float = Field(0.0, ge=0, le=20)
+    node_loss_db: float = Field(default=0.0, ge=0, le=20)
 
 
 class _File(Section):
@@ -133,7 +131,8 @@ def read_bench(path: PathLike, mesh: Mesh | None = None) -> BenchFile:
     values, file = read_toml(path), as_path(path)
     if isinstance(values.get("version"), int) and values["version"] > VERSION:
         raise MeshError(
-            f"{path} has bench format version {values['version']}, and this meshdsl reads up to version {VERSION}; upgrade meshdsl"
+            f"{path} has bench format version {values['version']}, "
+            f"and this meshdsl reads up to version {VERSION}; upgrade meshdsl"
         )
     settings = validate(_File, values, str(path))
     entries = [(name, entry, f"{path}: channels") for name, entry in _flattened(settings.channels)]
@@ -174,9 +173,7 @@ def _pin_map(path: Path) -> list[tuple[str, Any, str]]:
         }
         for key in row.cells.keys() - {"name", "instrument", "channel", "note", "notes", "comment", ""}:
             if row.text(key):  # a misspelt limit must not pass for a remark
-                entry[key] = (
-                    row.number(key) if key in HeaterSpec.model_fields and key != "drive" else row.text(key)
-                )
+                entry[key] = row.number(key) if key in HeaterSpec.model_fields and key != "drive" else row.text(key)
         entries.append((row.text("name"), entry, row.place))
     return entries
 
@@ -188,7 +185,8 @@ def _pin(name: str, entry: Any, place: str, settings: _File) -> Pin:
     instrument, channel = own.pop("instrument", None), own.pop("channel", None)
     if not isinstance(instrument, str) or type(channel) is not int or channel < 0:
         raise MeshError(
-            f'{place}: {name} needs an instrument and a whole channel number, as in {{ instrument = "heaters", channel = 0 }}'
+            f"{place}: {name} needs an instrument and a whole channel number, "
+            f'as in {{ instrument = "heaters", channel = 0 }}'
         )
     if instrument not in settings.instruments:
         raise MeshError(
@@ -197,9 +195,7 @@ def _pin(name: str, entry: Any, place: str, settings: _File) -> Pin:
     if name.endswith(".tap") and own:
         raise MeshError(f"{place}: {name} is a tap, which takes no '{next(iter(own))}'; remove it")
     heater = (
-        None
-        if name.endswith(".tap")
-        else validate(HeaterSpec, settings.heater.model_dump() | own, f"{place}: {name}")
+        None if name.endswith(".tap") else validate(HeaterSpec, settings.heater.model_dump() | own, f"{place}: {name}")
     )
     return Pin(name, instrument, channel, heater, place)
 
@@ -210,7 +206,8 @@ def _conflicts(bench: BenchFile) -> list[str]:
     for pin in bench.pins.values():
         if (first := users.setdefault((pin.instrument, pin.channel), pin)) is not pin:
             problems.append(
-                f"{pin.place}: channel {pin.channel} of '{pin.instrument}' is used twice, by {first.name} and {pin.name}; give each its own"
+                f"{pin.place}: channel {pin.channel} of '{pin.instrument}' is used twice, "
+                f"by {first.name} and {pin.name}; give each its own"
             )
     owners: dict[str, str] = {}
     for name, instrument in instruments.items():
@@ -219,14 +216,10 @@ def _conflicts(bench: BenchFile) -> list[str]:
                 f"{bench.path}: there is no driver '{instrument.driver}'; {suggest(instrument.driver, BUILT_IN)}"
             )
         if (owner := owners.setdefault(instrument.address.upper(), name)) != name:
-            problems.append(
-                f"{bench.path}: '{owner}' and '{name}' have the same address; list each instrument once"
-            )
+            problems.append(f"{bench.path}: '{owner}' and '{name}' have the same address; list each instrument once")
     if not bench.has_generator and bench.settings.input.source not in instruments:
         source = bench.settings.input.source
-        problems.append(
-            f"{bench.path}: input.source is '{source}'; {suggest(source, ['generator', *instruments])}"
-        )
+        problems.append(f"{bench.path}: input.source is '{source}'; {suggest(source, ['generator', *instruments])}")
     return problems
 
 
@@ -235,7 +228,8 @@ def _coverage(bench: BenchFile, mesh: Mesh) -> list[str]:
     strays = [pin for pin in bench.pins.values() if pin.name not in needed]
     missing = [name for name in needed if name not in bench.pins]
     problems = [
-        f"{pin.place}: {mesh.title} has no {pin.name}; {suggest(pin.name, missing) if missing else 'check that the bench is for this mesh'}"
+        f"{pin.place}: {mesh.title} has no {pin.name}; "
+        f"{suggest(pin.name, missing) if missing else 'check that the bench is for this mesh'}"
         for pin in strays[:3]
     ]
     if missing:
@@ -253,13 +247,15 @@ def _power_problems(bench: BenchFile, mesh: Mesh | None) -> list[str]:
             problems.append(f"{pin.place}: the safe value of {pin.name} is past its limit; lower it")
         if (reach := spec.milliwatts(spec.limit) / spec.p_pi_mw) < _LEAST_RANGE_PI:
             problems.append(
-                f"{pin.place}: the limits of {pin.name} allow only {reach:.2f} pi of phase, and it needs 2 (better 2.4); check p_pi_mw, or raise them"
+                f"{pin.place}: the limits of {pin.name} allow only {reach:.2f} pi of phase, "
+                "and it needs 2 (better 2.4); check p_pi_mw, or raise them"
             )
     full = sum(bench.range_pi * spec.p_pi_mw for _, spec in bench.heaters)
     if sum(spec.milliwatts(spec.safe) for _, spec in bench.heaters) > budget:
         problems.append(f"{bench.path}: the safe state itself is past total_power_mw; lower the safe values")
     if mesh and full / 2 > budget:
         problems.append(
-            f"{bench.path}: a run starts with every heater at half range, {full / 2:.4g} mW in all, past total_power_mw = {budget:g}; raise it, or lower range_pi"
+            f"{bench.path}: a run starts with every heater at half range, {full / 2:.4g} mW in all, "
+            f"past total_power_mw = {budget:g}; raise it, or lower range_pi"
         )
     return problems

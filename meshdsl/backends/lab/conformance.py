@@ -43,9 +43,7 @@ def check_driver(
     if {"write", "read"} & set(roles):
         expect(
             "list whole numbers in channels",
-            lambda: (
-                chosen() in driver.channels and all(isinstance(k, numbers.Integral) for k in driver.channels)
-            ),
+            lambda: chosen() in driver.channels and all(isinstance(k, numbers.Integral) for k in driver.channels),
         )
     if "write" in roles:
         expect(

@@ -51,9 +51,7 @@ def lab_module(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise MeshError(
-            'instruments need the extra "lab"; in meshdsl\'s folder, run: pip install ".[lab]"'
-        ) from None
+        raise MeshError('instruments need the extra "lab"; in meshdsl\'s folder, run: pip install ".[lab]"') from None
 
 
 def find_class(name: str, folder: Path) -> Any:

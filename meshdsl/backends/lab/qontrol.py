@@ -95,9 +95,7 @@ class Qontrol:
         line = self._raw_line()
         if error := _ERROR.fullmatch(line):
             code = int(error[1])
-            meaning = (
-                f"{_MEANINGS.get(code, 'an unknown error')} on channel {int(error[2])} of one of its modules"
-            )
+            meaning = f"{_MEANINGS.get(code, 'an unknown error')} on channel {int(error[2])} of one of its modules"
             raise InstrumentError(f"it reported {line}: {meaning}", retry=code not in _NOT_TO_RETRY)
         return line
 

@@ -28,8 +28,7 @@ class Rack:
         self.bench, self.settings = bench, bench.settings
         self.range_pi = bench.range_pi
         self._classes = {
-            name: find_class(spec.driver, bench.path.parent)
-            for name, spec in self.settings.instruments.items()
+            name: find_class(spec.driver, bench.path.parent) for name, spec in self.settings.instruments.items()
         }
         self._heaters: dict[str, list[tuple[Pin, HeaterSpec]]] = defaultdict(list)
         for pin, spec in bench.heaters:
@@ -78,23 +77,19 @@ class Rack:
 
     def assume(self, drives: Mapping[str, float]) -> None:
         """Count what an earlier run left on these heaters towards the total power."""
-        self._milliwatts |= {
-            name: self._spec(name).milliwatts(value) for name, value in self._values(drives).items()
-        }
+        self._milliwatts |= {name: self._spec(name).milliwatts(value) for name, value in self._values(drives).items()}
 
     def set_drives(self, drives: Mapping[str, float]) -> None:
         """Send the heaters that changed, those that cool first, so that the total never overshoots."""
-        changed = {
-            name: value for name, value in self._values(drives).items() if self._held.get(name) != value
-        }
+        changed = {name: value for name, value in self._values(drives).items() if self._held.get(name) != value}
         rise = {
-            name: self._spec(name).milliwatts(value) - self._milliwatts.get(name, 0)
-            for name, value in changed.items()
+            name: self._spec(name).milliwatts(value) - self._milliwatts.get(name, 0) for name, value in changed.items()
         }
         total = sum(self._milliwatts.values()) + sum(rise.values())
         if total > self.settings.total_power_mw:
             raise MeshError(
-                f"the next step needs {total:.4g} mW in all, past total_power_mw = {self.settings.total_power_mw:g}; raise it, or lower range_pi"
+                f"the next step needs {total:.4g} mW in all, "
+                f"past total_power_mw = {self.settings.total_power_mw:g}; raise it, or lower range_pi"
             )
         for name in sorted(changed, key=rise.__getitem__):
             self._write(self.bench.pins[name], changed[name])
@@ -148,14 +143,10 @@ class Rack:
                     if self._armed:
                         self._restore(name)
                 return action(self._open[name])
-            except (
-                Exception
-            ) as error:  # serial, VISA and users' own drivers each have exceptions of their own
+            except Exception as error:  # serial, VISA and users' own drivers each have exceptions of their own
                 self._drop(name)
                 problem = f"'{name}' at {spec.address} failed: {error or type(error).__name__}"
-                can_pass = (
-                    error.retry if isinstance(error, InstrumentError) else not isinstance(error, MeshError)
-                )
+                can_pass = error.retry if isinstance(error, InstrumentError) else not isinstance(error, MeshError)
                 if not tries_left or not (can_pass or persist):
                     mend = "; check its address, cable and power" if can_pass else ""
                     raise InstrumentError(problem + mend, retry=False) from None
@@ -234,14 +225,13 @@ def _check_pin(pin: Pin, driver: Any) -> None:
     )
     for member in needs:
         if not hasattr(driver, member):
-            raise MeshError(
-                f"{start} has no '{member}'; put it on a {'detector' if pin.heater is None else 'source'}"
-            )
+            raise MeshError(f"{start} has no '{member}'; put it on a {'detector' if pin.heater is None else 'source'}")
     if pin.channel not in driver.channels:
         known = f"{min(driver.channels, default=0)} to {max(driver.channels, default=0)}"
         raise MeshError(f"{start} has no channel {pin.channel}; its channels run from {known}")
     for key in ("max_volts", "max_milliamps") if pin.heater else ():
         if getattr(pin.heater, key) > getattr(driver, key):
             raise MeshError(
-                f"{start} reaches only {key} = {getattr(driver, key):g}; lower the limit from {getattr(pin.heater, key):g}"
+                f"{start} reaches only {key} = {getattr(driver, key):g}; "
+                f"lower the limit from {getattr(pin.heater, key):g}"
             )

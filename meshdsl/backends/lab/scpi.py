@@ -47,14 +47,10 @@ class _Instrument:
 
     def _do(self, *commands: str) -> None:
         """Send commands and the error query as one line: a write, then a query, would wait 40 ms for TCP."""
-        rooted = (
-            command if command[0] in ":*" else f":{command}" for command in (*commands, self._error_query)
-        )
+        rooted = (command if command[0] in ":*" else f":{command}" for command in (*commands, self._error_query))
         answer = self._query(";".join(rooted))
         if not _is_no_error(answer):
-            raise InstrumentError(
-                f"it reported {answer!r:.80}" + (f" after {commands[0]}" if commands else "")
-            )
+            raise InstrumentError(f"it reported {answer!r:.80}" + (f" after {commands[0]}" if commands else ""))
 
     def close(self) -> None:
         self._resource.close()
@@ -136,9 +132,7 @@ class Scanner(_Instrument):
         rising = sorted(channels)  # the order in which it scans, whatever is asked
         listed = f"(@{','.join(f'{channel:d}' for channel in rising)})"
         if not self._configured.issuperset(channels):
-            self._do(
-                f":CONF:VOLT:DC {self._range:g},{listed}", f":SENS:VOLT:DC:NPLC {self._cycles:g},{listed}"
-            )
+            self._do(f":CONF:VOLT:DC {self._range:g},{listed}", f":SENS:VOLT:DC:NPLC {self._cycles:g},{listed}")
             self._configured.update(channels)
         if (answer := self._query(f":ROUT:SCAN {listed};:INIT;*OPC?")) not in ("1", "+1"):
             raise InstrumentError(f"it answered {answer!r:.60} to *OPC?")

@@ -49,9 +49,7 @@ class Circuit:
 
     def phase(self, mode: int, factor: complex) -> None:
         if not abs(abs(factor) - 1) < 1e-6:
-            raise MeshError(
-                f"a phase on mode {mode} has the size {abs(factor):.4g}; only lossless designs can be read"
-            )
+            raise MeshError(f"a phase on mode {mode} has the size {abs(factor):.4g}; only lossless designs can be read")
         self._pending[self._lane(mode)] *= factor
 
     def permute(self, modes: Sequence[int], sources: Sequence[int]) -> None:
@@ -63,9 +61,7 @@ class Circuit:
         """Add a 2 × 2 element. Two bare couplers in a row on the same pair are one MZI, so one node."""
         lanes = (self._lane(top), self._lane(bottom))
         if top == bottom or not np.allclose(block @ block.conj().T, np.eye(2), atol=1e-6):
-            raise MeshError(
-                f"the element on modes {top} and {bottom} is not a lossless 2 x 2 node; correct it"
-            )
+            raise MeshError(f"the element on modes {top} and {bottom} is not a lossless 2 x 2 node; correct it")
         block = block * self._pending[list(lanes)]
         self._pending[list(lanes)] = 1
         earlier = self._last[lanes[0]]
@@ -82,9 +78,7 @@ class Circuit:
         source = self._source(identifier(name))
         mesh = loads(source)
         blocks = np.array([node.block for node in self._nodes], dtype=np.complex128).reshape(-1, 2, 2)
-        settings = settings_from_blocks(
-            mesh.layout, blocks[mesh.netlist_order], after=self._pending[self.lane_on]
-        )
+        settings = settings_from_blocks(mesh.layout, blocks[mesh.netlist_order], after=self._pending[self.lane_on])
         return Design(mesh, settings if self.has_settings else None, source)
 
     def _lane(self, mode: int) -> int:

@@ -45,9 +45,7 @@ def import_design(design: Any, tool: str, *, name: str = "imported") -> Design:
         raise
     except Exception as error:  # the peer's own objects raise whatever they like on a design of another shape
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:120]
-        raise MeshError(
-            f"this is not a design from {tool} ({detail}); docs/convert.md gives its form"
-        ) from None
+        raise MeshError(f"this is not a design from {tool} ({detail}); docs/convert.md gives its form") from None
     circuit.notes.insert(0, f"Imported from {tool}.")
     return circuit.design(name)
 
@@ -108,9 +106,7 @@ class _UniqueKeyLoader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key.value, str) and key.value != "<<":
                 if key.value in keys:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"'{key.value}' stands twice", problem_mark=key.start_mark
-                    )
+                    raise yaml.MarkedYAMLError(problem=f"'{key.value}' stands twice", problem_mark=key.start_mark)
                 keys.add(key.value)
         return super().construct_mapping(node, deep)
 
@@ -120,8 +116,6 @@ def _parse_yaml(text: str, label: str) -> Any:
         return _UniqueKeyLoader(re.sub(r"[^\S\n]", " ", text.expandtabs(4))).get_single_data()
     except yaml.MarkedYAMLError as error:
         line = f":{error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise MeshError(
-            f"{label}{line}: this is not valid YAML ({error.problem}); correct that line"
-        ) from None
+        raise MeshError(f"{label}{line}: this is not valid YAML ({error.problem}); correct that line") from None
     except (yaml.YAMLError, RecursionError, ValueError):
         raise MeshError(f"{label} is not valid YAML; save it again") from None

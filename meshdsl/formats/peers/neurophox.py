@@ -21,20 +21,15 @@ def from_neurophox(arrays: Mapping[str, Any]) -> Circuit:
     sizes = np.ravel(arrays["num_tunable" if "num_tunable" in arrays else "num_mzis"]).astype(np.int64)
     layers, modes = len(permutations) - 1, permutations.shape[1]
     if len(sizes) != layers or not all(map(is_permutation, permutations)):
-        raise MeshError(
-            "perm_idx must hold a permutation of 0 to N - 1 for each entry of num_mzis, and one more"
-        )
+        raise MeshError("perm_idx must hold a permutation of 0 to N - 1 for each entry of num_mzis, and one more")
     basis = str(np.ravel(arrays.get("basis", "bloch"))[0])
     if basis not in ("bloch", "sm") or np.any(arrays.get("hadamard", False)):
-        raise MeshError(
-            "only the bases 'bloch' and 'sm' with hadamard=False can be read; solve for the matrix instead"
-        )
+        raise MeshError("only the bases 'bloch' and 'sm' with hadamard=False can be read; solve for the matrix instead")
     circuit = Circuit(modes)
     circuit.has_settings = "theta" in arrays
     shape = (layers, modes // 2)
     theta, phi = (
-        np.array(arrays[key] if circuit.has_settings else np.zeros(shape), dtype=float)
-        for key in ("theta", "phi")
+        np.array(arrays[key] if circuit.has_settings else np.zeros(shape), dtype=float) for key in ("theta", "phi")
     )
     if theta.shape != shape or phi.shape != shape:
         raise MeshError(f"theta and phi must have shape {shape}: a row for each layer")

@@ -64,9 +64,7 @@ def from_perceval(design: Any) -> Circuit:
                     f"the {kind} on ports {list(ports)} is no 2 x 2 node or phase; decompose it in Perceval first"
                 )
             circuit.has_settings &= component.defined
-            matrix = np.array(
-                component.compute_unitary() if component.defined else np.eye(len(ports)), dtype=complex
-            )
+            matrix = np.array(component.compute_unitary() if component.defined else np.eye(len(ports)), dtype=complex)
             if len(ports) == 1:
                 circuit.phase(ports[0], matrix[0, 0])
             else:

@@ -24,9 +24,7 @@ def _block(theta: float, phi: float) -> Complexes:
 def _rotations(mesh: Mesh, settings: Settings) -> tuple[list[Rotation], Complexes]:
     """Rotations, then output phase factors. These tools have no crossings, so those become rotations too."""
     carried, rotations = np.ones(mesh.modes, dtype=np.complex128), []
-    for (top, bottom), theta, phi in zip(
-        mesh.layout.lanes.tolist(), settings.theta, settings.phi, strict=True
-    ):
+    for (top, bottom), theta, phi in zip(mesh.layout.lanes.tolist(), settings.theta, settings.phi, strict=True):
         turn = phi + np.pi + np.angle(carried[top] / carried[bottom])
         rotations.append((top, bottom, float(np.pi - theta) / 2, float(turn % (2 * np.pi))))
         carried[top] = carried[bottom] = -1j * carried[bottom]
@@ -44,9 +42,7 @@ def to_interferometer(mesh: Mesh, settings: Settings) -> dict[str, Any]:
     if mesh.modes > 1 and all(mesh.modes - 1 not in rotation[:2] for rotation in rotations):
         rotations.append((mesh.modes - 2, mesh.modes - 1, 0.0, 0.0))  # it counts modes from its beamsplitters
     return {
-        "BS_list": [
-            {"mode1": m + 1, "mode2": n + 1, "theta": theta, "phi": phi} for m, n, theta, phi in rotations
-        ],
+        "BS_list": [{"mode1": m + 1, "mode2": n + 1, "theta": theta, "phi": phi} for m, n, theta, phi in rotations],
         "output_phases": np.angle(factors).tolist(),
     }
 
@@ -57,9 +53,7 @@ def from_interferometer(design: Any) -> Circuit:
     def field(record: Any, name: str) -> Any:
         return record[name] if isinstance(record, Mapping) else getattr(record, name)
 
-    rows = [
-        [field(item, key) for key in ("mode1", "mode2", "theta", "phi")] for item in field(design, "BS_list")
-    ]
+    rows = [[field(item, key) for key in ("mode1", "mode2", "theta", "phi")] for item in field(design, "BS_list")]
     phases = list(field(design, "output_phases"))
     circuit = Circuit(max([len(phases), *(int(max(row[:2])) for row in rows)]))
     for top, bottom, theta, phi in rows:

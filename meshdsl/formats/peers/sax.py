@@ -33,9 +33,7 @@ def to_sax(mesh: Mesh, settings: Settings) -> dict[str, Any]:
             "component": "phase_shifter",
             "settings": {"voltage": float(phase or 0) / np.pi, "length": 0.0},
         }
-        instances[name] = (
-            {"component": "coupler_ideal", "settings": {"coupling": 0.5}} if phase is None else shifter
-        )
+        instances[name] = {"component": "coupler_ideal", "settings": {"coupling": 0.5}} if phase is None else shifter
         for side, lane in enumerate(lanes):
             if loose[lane]:
                 connections[loose[lane]] = f"{name},in{side}"
@@ -69,9 +67,7 @@ def _natural(name: str) -> list[Any]:
 def from_sax(netlist: Mapping[str, Any]) -> Circuit:
     """Light enters at each 2 × 2 instance's in0 and in1 (o1 and o2). Two-port instances may face either way."""
     if "instances" not in netlist:
-        raise MeshError(
-            "this netlist has no 'instances'; give one flat netlist (sax.flatten_netlist makes one)"
-        )
+        raise MeshError("this netlist has no 'instances'; give one flat netlist (sax.flatten_netlist makes one)")
     layout = _Layout(netlist)
     inputs = sorted(filter(layout.is_input, layout.outer), key=_natural)
     outputs = sorted(layout.outer.keys() - inputs, key=_natural)
@@ -110,16 +106,11 @@ def _transfer(instance: Mapping[str, Any], circuit: Circuit, size: int) -> Compl
     kind, given = instance["component"], instance.get("settings") or {}
     if kind == "coupler_ideal" and size == 2:
         through, across = (
-            complex(x) ** 0.5
-            for x in (1 - float(given.get("coupling", 0.5)), float(given.get("coupling", 0.5)))
+            complex(x) ** 0.5 for x in (1 - float(given.get("coupling", 0.5)), float(given.get("coupling", 0.5)))
         )
         return np.array([[through, 1j * across], [1j * across, through]])
     if kind == "phase_shifter" and size == 1:
-        cycles = (
-            float(given.get("neff", 2.34))
-            * float(given.get("length", 10))
-            / float(given.get("wl", _WAVELENGTH))
-        )
+        cycles = float(given.get("neff", 2.34)) * float(given.get("length", 10)) / float(given.get("wl", _WAVELENGTH))
         return np.array([[np.exp(1j * np.pi * (2 * cycles + float(given.get("voltage", 0))))]])
     circuit.has_settings = False
     return np.eye(size, dtype=np.complex128)
@@ -135,9 +126,7 @@ class _Layout:
         }
         if "ports" in self.instances:
             raise MeshError("an instance is named 'ports'; rename it")
-        self.outer = {
-            str(name): end for name, end in (netlist.get("ports") or {}).items() if _is_optical(end)
-        }
+        self.outer = {str(name): end for name, end in (netlist.get("ports") or {}).items() if _is_optical(end)}
         pairs = [*_links(netlist), *((f"ports,{name}", end) for name, end in self.outer.items())]
         used: dict[str, set[str]] = {name: set() for name in (*self.instances, "ports")}
         for end in (end for pair in pairs for end in pair):
@@ -146,7 +135,7 @@ class _Layout:
                 raise MeshError(f"'{end}' names no instance; {suggest(name, self.instances)}")
             used[name].add(port)
         self.nodes = [name for name in self.instances if used[name] - {"o1", "o2", "in0", "out0"}]
-        self._names = (
+        self._names: dict[str, dict[str, str]] = (
             dict.fromkeys(self.instances, _TWO_PORTS) | dict.fromkeys(self.nodes, _FOUR_PORTS) | {"ports": {}}
         )
         self.joined: dict[tuple[str, str], tuple[str, str]] = {}
@@ -154,9 +143,7 @@ class _Layout:
             for here, there in (pair, pair[::-1]):
                 if (earlier := self.joined.setdefault(self._end(here), self._end(there))) != self._end(there):
                     uses = f"{','.join(earlier)} and {there}"
-                    raise MeshError(
-                        f"the port '{here}' is used twice, by {uses}; a waveguide leads to one place"
-                    )
+                    raise MeshError(f"the port '{here}' is used twice, by {uses}; a waveguide leads to one place")
         for name in self.instances:
             ports = {self._names[name].get(port, port) for port in used[name]}
             if ports and ports != set(self._names[name].values()):
@@ -191,7 +178,8 @@ class _Layout:
                 end = self.follow(f"{name},{side}")[0]
                 if end[2:] == (side[:-1],):
                     raise MeshError(
-                        f"{name},{side} is joined to {end[0]},{end[1]}, so light would meet head on; turn one of them round"
+                        f"{name},{side} is joined to {end[0]},{end[1]}, so light would meet head on; "
+                        "turn one of them round"
                     )
                 if end[2:] == ("in",):
                     graph.add_edge(name, end[0])

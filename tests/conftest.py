@@ -1,0 +1,40 @@
+import json
+import shlex
+from typing import NamedTuple
+
+import pytest
+from hypothesis import settings
+
+from meshdsl.cli.app import run
+
+settings.register_profile("repeatable", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("repeatable")
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def cli(folder, capsys):
+    """Run a command line in an empty folder, and check its exit status."""
+
+    def invoke(line, *more, status=0):
+        capsys.readouterr()
+        outcome = Outcome(run([*shlex.split(line), *map(str, more)]), *capsys.readouterr())
+        assert status is None or outcome.status == status, outcome.err
+        return outcome
+
+    return invoke

@@ -1,0 +1,289 @@
+"""Real drivers against the emulators, on loopback and a pty."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import EXAMPLES, haar_job
+
+import meshdsl
+from meshdsl import InstrumentError, MeshError
+from meshdsl.backends.emulator.server import Emulator
+from meshdsl.backends.lab.bench_file import read_bench
+
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs a pty or POSIX signals")
+
+
+@contextmanager
+def emulated(n=3, edit=lambda text: text, **options):
+    mesh, settings = haar_job("rectangular", n)
+    meshdsl.make_plan(mesh, settings).save("plan.json")
+    with Emulator(meshdsl.SimulatedChip(mesh), **options) as emulator:
+        Path("lab.toml").write_text(edit(emulator.bench_text()))
+        emulator.mesh, emulator.settings = mesh, settings
+        yield emulator
+    assert emulator.board.most_milliwatts.max() <= 3 * 1.23
+
+
+def true_error(emulator):
+    with meshdsl.open_bench("lab.toml", emulator.mesh, generator="kept") as bench:
+        return emulator.machine.error(emulator.settings, bench)
+
+
+def start(line):
+    return subprocess.Popen(
+        [sys.executable, "-m", "meshdsl", *line.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def wait_for(file, text, process):
+    while not (file.exists() and text in file.read_text()):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+
+
+def slowly(text):
+    return text.replace("settle_seconds = 0.0", "settle_seconds = 0.004")
+
+
+def test_a_separate_process_calibrates_and_programs(folder):
+    with emulated(6) as emulator:
+        for line in (
+            "calibrate plan.json --bench lab.toml -o cal.json",
+            "program plan.json --bench lab.toml --calibration cal.json --json",
+        ):
+            process = start(line)
+            out, err = process.communicate()
+            assert process.returncode == 0, err
+        assert json.loads(out)["readings"] < 25 * 6
+        assert true_error(emulator) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("options", "drive"),
+    [
+        ({}, "current"),
+        ({"source": "scpi", "detector": "keysight_n774x"}, "voltage"),
+        ({"source": "scpi"}, "current"),
+        pytest.param({"pty": True}, "voltage", marks=posix_only),
+    ],
+    ids=str,
+)
+def test_every_driver(cli, options, drive):
+    with emulated(edit=lambda text: text.replace('"voltage"', f'"{drive}"'), **options) as emulator:
+        assert not any(cli("bench check lab.toml --json").json["problems"].values())
+        assert "error_after" not in cli("program plan.json --bench lab.toml --json").json
+        assert true_error(emulator) < 1e-2
+
+
+def test_diagnose_repair_off_and_apply(cli):
+    with emulated() as emulator:
+        cli("program plan.json --bench lab.toml")
+        emulator.machine.chip.drift(0.05, "c1.n0.theta")
+        held = emulator.board.milliwatts[:6].copy()
+        assert cli("diagnose plan.json --bench lab.toml --json", status=1).json["faults"][0]["name"] == "c1.n0"
+        assert np.array_equal(emulator.board.milliwatts[:6], held)
+        cli("diagnose plan.json --bench lab.toml --repair")
+        cli("bench off lab.toml")
+        assert not emulator.board.milliwatts.any()
+        cli("apply lab.drives.json --bench lab.toml")
+        assert true_error(emulator) < 1e-2
+
+
+@pytest.mark.parametrize("instruments", [{}, {"source": "scpi", "detector": "keysight_n774x"}], ids=str)
+@pytest.mark.parametrize("fault", ["late", "cut", "garbled", "error", "overrange", "disconnect"])
+def test_passing_faults_are_recovered_from(cli, fault, instruments):
+    with emulated(timeout_seconds=0.15, **instruments) as emulator:
+        for after in (150, 301, 452):
+            emulator.inject(fault, "heaters", after)
+            emulator.inject(fault, "taps0", after)
+        assert "trying again" in cli("program plan.json --bench lab.toml").err
+        assert true_error(emulator) < 1e-2
+
+
+@pytest.mark.parametrize("fault", ["garbled", "error", "overrange", "disconnect"])
+def test_a_detector_that_keeps_failing_ends_in_the_safe_state(cli, fault):
+    with emulated(timeout_seconds=0.15) as emulator:
+        for after in range(50, 200):
+            emulator.inject(fault, "taps0", after)
+        err = cli("program plan.json --bench lab.toml", status=1).err
+        assert err.count("trying again") == 3
+        assert "in the safe state" in err
+        assert emulator.board.most_milliwatts.any()
+        assert not emulator.board.milliwatts.any()
+
+
+def test_a_lost_source_says_that_the_heaters_may_be_on(cli):
+    with emulated(timeout_seconds=0.15) as emulator:
+        for after in range(60, 200):
+            emulator.inject("disconnect", "heaters", after)
+        err = cli("program plan.json --bench lab.toml", status=1).err
+    assert "MAY STILL BE ON" in err
+    assert "are in the safe state" not in err
+
+
+def test_an_error_after_ok_is_never_taken_for_data(folder):
+    with emulated() as emulator:
+        emulator.board.heater = emulator.board.heater.model_copy(update={"resistance_ohm": 100.0})  # a short circuit
+        with pytest.raises(InstrumentError, match="E02.*over-current"), meshdsl.open_bench("lab.toml", emulator.mesh):
+            pytest.fail("the generator was calibrated through an over-current")
+        assert not emulator.board.milliwatts.any()
+
+
+def test_a_failed_run_and_the_power_limit_end_in_the_safe_state(cli, folder):
+    with emulated() as emulator:
+        assert "safe state" in cli("program plan.json --bench lab.toml --tolerance 1e-9", status=1).err
+        assert not emulator.board.milliwatts.any()
+        (folder / "lab.toml").write_text(emulator.bench_text().replace("total_power_mw = 45", "total_power_mw = 22.5"))
+        assert "past total_power_mw" in cli("program plan.json --bench lab.toml", status=1).err
+        assert not emulator.board.milliwatts.any()
+
+
+def test_only_changes_are_sent_and_each_settles_once(folder, monkeypatch):
+    with emulated() as emulator, meshdsl.open_bench("lab.toml", emulator.mesh) as bench:
+        bench.set_drive(0, np.array([[0.2, 0.3]]))
+        before = emulator.commands["heaters"]
+        bench.set_drive(0, np.array([[0.2, 0.4]]))
+        assert emulator.commands["heaters"] == before + 1
+        with pytest.raises(MeshError, match="from 0 to 1"):
+            bench.set_drive(0, np.array([[0.2, np.nan]]))
+        with pytest.raises(MeshError, match="another run is using"), meshdsl.open_bench("lab.toml", emulator.mesh):
+            pytest.fail("two runs shared a bench")
+        assert emulator.board.milliwatts[:2] == pytest.approx([0.2 * 3.69, 0.4 * 3.69], rel=1e-3)
+
+
+@posix_only
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stopped_run_ends_in_the_safe_state(folder, stop):
+    with emulated(4, slowly) as emulator:
+        process = start("program plan.json --bench lab.toml")
+        wait_for(folder / "lab.program.jsonl", '"finished": 1', process)
+        process.send_signal(stop)
+        err = process.communicate()[1]
+        assert process.returncode == 130
+        assert "safe state" in err
+        assert "Traceback" not in err
+        assert not emulator.board.milliwatts.any()
+
+
+def test_a_killed_run_resumes(cli, folder):
+    with emulated(6, slowly) as emulator:
+        process = start("program plan.json --bench lab.toml")
+        wait_for(folder / "lab.program.jsonl", '"finished": 2', process)
+        process.kill()
+        process.communicate()
+        with (folder / "lab.program.jsonl").open("a") as journal:
+            journal.write('{"time": 1, "col')
+        assert "another plan" in cli("program rectangular -p n=6 -t dft --bench lab.toml --resume", status=1).err
+        cli("bench off lab.toml")
+        assert 1 <= cli("program plan.json --bench lab.toml --resume --json").json["steps"] <= 4
+        assert true_error(emulator) < 2e-3
+
+
+@posix_only
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::SyntaxWarning")
+def test_the_vendors_package_talks_to_the_emulator(folder):
+    import qontrol
+
+    with emulated(pty=True) as emulator:
+        chain = qontrol.QXOutput(serial_port_name=emulator.instruments["heaters"]["address"], response_timeout=0.2)
+        chain.v[3], chain.i[9] = 1.5, 1.2
+        assert (chain.n_chs, chain.v_full, chain.v[3], chain.i[9]) == (16, 12, 1.5, 1.2)
+        assert chain.get_all_values("V")[9] == pytest.approx(1.2 * 1.54)
+        chain.close()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ('"c1.n0.phi" =', "# ", "unmapped: c1.n0.phi"),
+        ('"c1.n0.phi"', '"c1.m0.phi"', "did you mean 'c1.n0.phi'"),
+        ("channel = 3 ", "channel = 2 ", "channel 2 of 'heaters' is used twice, by c1.n0.theta and c1.n0.phi"),
+        ("channel = 3 ", "channel = 99 ", "has no channel 99"),
+        ("channel = 3 ", "channel = 3, max_volt = 1 ", "did you mean 'max_volts'"),
+        ("max_volts = 2.45", "max_volts = 15.0", "reaches only max_volts = 12"),
+        ("max_volts = 2.45", "max_volts = 1.0", "allow only 0.53 pi"),
+        ("safe = 0.0", "safe = 5.0", "safe value"),
+        ("total_power_mw = 45", "total_power_mw = 5", "half range"),
+        ('"qontrol"', '"qontrl"', "did you mean 'qontrol'"),
+        ("timeout_seconds", "time_out", "the driver takes"),
+        ("version = 1", "version = 2", "upgrade meshdsl"),
+    ],
+)
+def test_a_bad_bench_is_refused_before_anything_is_energised(cli, old, new, expected):
+    with emulated(edit=lambda text: text.replace(old, new)) as emulator:
+        assert expected in cli("program plan.json --bench lab.toml", status=1).err
+        assert not emulator.board.most_milliwatts.any()
+
+
+def test_a_dry_run_opens_nothing(cli):
+    with emulated() as emulator:
+        assert len(cli("program plan.json --bench lab.toml --dry-run --json").json["pins"]) == 18
+        assert not any(emulator.commands.values())
+
+
+def test_templates_and_the_example(cli, folder):
+    mesh = meshdsl.load("rectangular", n=12)
+    cli("bench template rectangular -p n=12 --pins -o lab.toml")
+    assert "exists" in cli("bench template tree -o lab.toml", status=1).err
+    with pytest.raises(MeshError, match="address"):
+        read_bench("lab.toml", mesh)
+    text = (folder / "lab.toml").read_text()
+    (folder / "lab.toml").write_text(text.replace('address = ""', "address = '{}'").format("a", "b", "c"))
+    pins = folder / "lab.pins.csv"
+    pins.write_text("Pin map\n" + pins.read_text().replace(",", ";"), encoding="utf-16")
+    assert len(read_bench("lab.toml", mesh).pins) == 3 * (66 + 12)
+    assert read_bench(EXAMPLES / "bench.toml", meshdsl.load("rectangular", n=3)).has_generator
+
+
+OWN_DRIVER = """
+import numpy as np, meshdsl
+class Everything:
+    channels, max_volts, max_milliamps = range(200), 5, 5
+    def __init__(self, address):
+        self.chip, self.drives = meshdsl.SimulatedChip(meshdsl.load("rectangular", n=2)), np.zeros((1, 2))
+    def set_limits(self, channel, volts, milliamps): pass
+    def write(self, channel, value, drive):
+        self.drives[0, channel] = min(value**2 / 1.54 / 3.69, 1)
+        self.chip.set_drive(0, self.drives)
+    def check(self): pass
+    def set_input(self, field): self.chip.set_input(field)
+    def read(self, channels): return [self.chip.read_taps(0)[0] for _ in channels]
+    def close(self): pass
+"""
+
+
+def test_a_driver_and_an_input_source_of_ones_own(cli, folder):
+    (folder / "mine.py").write_text(OWN_DRIVER)
+    (folder / "lab.toml").write_text(f"""
+        settle_seconds = 0
+        total_power_mw = 10
+        heater = {{ resistance_ohm = 1540, p_pi_mw = 1.23, max_volts = 2.4, max_milliamps = 1.6 }}
+        input.source = "box"
+        instruments.box = {{ driver = "mine.py:Everything", address = "{folder.name}" }}
+        [channels]
+        c0.n0.theta = {{ instrument = "box", channel = 0 }}
+        c0.n0.phi = {{ instrument = "box", channel = 1 }}
+        c0.n0.tap = {{ instrument = "box", channel = 101 }}""")
+    cli("bench check lab.toml")
+    assert cli("program rectangular -p n=2 -t haar --bench lab.toml --json").json["error_estimate"] < 1e-2
+    (folder / "mine.py").write_text(OWN_DRIVER.replace(" for _ in channels", ""))
+    assert "for each of several channels" in cli("bench check lab.toml", status=1).out
+
+
+@posix_only
+def test_the_emulate_command(cli, folder):
+    cli("plan rectangular -p n=3 -t haar -o plan.json")
+    process = start("emulate plan.json --fault garbled=0.001 --seconds 120 --json")
+    try:
+        wait_for(folder / "emulated_bench.toml", "channels", process)
+        cli("program plan.json --bench emulated_bench.toml")
+    finally:
+        process.terminate()
+    assert json.loads(process.communicate()[0])["error"] < 1e-2
