@@ -1,4 +1,8 @@
-"""Limits on input, all above real use. docs/language.md lists them."""
+"""Limits on input, all above real use, and care for memory. docs/language.md lists the limits."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import psutil
 
@@ -26,3 +30,15 @@ def require_memory(size: float, job: str) -> None:
             f"{job} needs about {size / 2**30:,.1f} GB of memory, and {available / 2**30:,.1f} GB is free; "
             "use a smaller mesh or a larger machine"
         )
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Spare millions of small objects from being searched for reference cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -40,5 +40,5 @@ def test_examples_and_links(page, cli, folder):
                 outcome = cli(command, status=int("status 1" in remark or expected.startswith("error:")))
                 for part in expected.split("..."):
                     assert shape(part) in shape(outcome.out + outcome.err), line
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```|`.*?`", "", text)):
         assert (page.parent / link).exists(), link

@@ -6,7 +6,6 @@ import numpy as np
 from meshdsl.arrays import frozen, inverse_permutation
 from meshdsl.compiler.claims import claimed_columns
 from meshdsl.compiler.graph import (
-    collector_paused,
     critical_path,
     cycle_error,
     digraph,
@@ -19,7 +18,7 @@ from meshdsl.files import PathLike
 from meshdsl.language.loader import evaluate, open_module, text_module
 from meshdsl.language.modules import REFERENCE_CELL, library_cell
 from meshdsl.language.netlist import Netlist, trace_lanes
-from meshdsl.limits import require_memory
+from meshdsl.limits import collector_paused, require_memory
 from meshdsl.optics.layout import Layout
 
 

@@ -1,8 +1,6 @@
 """A netlist as a NetworkX graph: acyclicity, longest-path levels and a critical path."""
 
-import gc
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
@@ -28,18 +26,6 @@ class CycleError(SourceError):
 
     netlist: Netlist
     cycle: list[int]
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Spare millions of short-lived dictionaries from being searched for reference cycles."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def links(netlist: Netlist) -> tuple[Indices, Indices]:

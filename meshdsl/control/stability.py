@@ -7,7 +7,7 @@ import numpy as np
 from meshdsl.arrays import Complexes, Floats, Indices
 from meshdsl.control.probes import probe_counts
 from meshdsl.optics.jit import jit
-from meshdsl.optics.kernel import BLOCK, apply_nodes, read_only, sweep
+from meshdsl.optics.kernel import BLOCK, apply_nodes, empty_block, read_only, sweep
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.measures import programmed_error
 
@@ -43,13 +43,24 @@ def _nullified(layout: Layout, inputs: Complexes, probes: int, slips: Floats) ->
     for start in range(0, layout.depth, group):
         stop, done = min(start + group, layout.depth), layout.starts[start]
         fields = apply_nodes(layout.lanes[:done], built[:done], inputs[first[start] : first[stop]].T)
-        block = np.stack([fields.real, fields.imag], axis=1)
-        for column in range(start, stop):
-            low, high = layout.starts[column : column + 2]
-            begin, end = first[column : column + 2] - first[start]
-            _null(layout.lanes, block, low, high, begin, end, slips, built)
-            sweep(layout.lanes, read_only(built), block, low, high)
+        _null_columns(
+            layout.lanes, layout.starts[start : stop + 1], first[start : stop + 1] - first[start], fields, slips, built
+        )
     return built
+
+
+@jit
+def _null_columns(
+    lanes: Indices, starts: Indices, first: Indices, fields: Complexes, slips: Floats, built: Complexes
+) -> None:
+    """Null these columns in turn. `fields` holds their probes where they meet the first, from first[k] for the kth."""
+    block = empty_block(fields.shape[0], fields.shape[1])
+    for lane in range(fields.shape[0]):
+        for j in range(fields.shape[1]):
+            block[lane, 0, j], block[lane, 1, j] = fields[lane, j].real, fields[lane, j].imag
+    for k in range(len(starts) - 1):
+        _null(lanes, block, starts[k], starts[k + 1], first[k], first[k + 1], slips, built)
+        sweep(lanes, built, block, starts[k], starts[k + 1])
 
 
 @jit

@@ -85,8 +85,9 @@ def _blocks(rows: list[_Row]) -> tuple[float, list[list[_Row]]]:
 
 def _read_block(rows: list[_Row]) -> Complexes:
     """Try each separator in turn. A row's spaces may also lie inside its numbers."""
-    last = rows[-1].text
-    separators = [mark for mark in ";\t|," if mark in last]
+    # A title may hold any mark, so look at the last rows.
+    ending = [row.text for row in rows[-2:] if row is rows[-1] or not re.search(r"[A-DF-HK-Za-df-hk-z]", row.text)]
+    separators = [mark for mark in ";\t|," if mark in "".join(ending)]
     failures = []
     for separator in separators:
         try:
@@ -99,6 +100,8 @@ def _read_block(rows: list[_Row]) -> Complexes:
             readings.append(_table(rows, [_words(row.text, joining) for row in rows], decimal_comma=True))
         except _Unreadable as failure:
             failures.append(failure)
+    # One column with decimal commas looks too much like rows of unequal length.
+    readings = [matrix for matrix in readings if matrix.shape[1] > 1 or "," not in separators]
     if not readings:
         raise max(failures[:1] if separators else failures, key=lambda failure: failure.progress)
     # "0 -1j" is two entries and "0.5 +0.5j" is one. Only the shape tells which was meant.
@@ -155,16 +158,18 @@ def _table(rows: list[_Row], cells: list[list[str]], *, decimal_comma: bool) -> 
             found = count(len(cells[k]) - labelled, "number")
             problem = f"this row has {found}, but the first has {width}; every row needs the same number"
             raise _Unreadable(k * width, rows[k].line, problem)
-    return np.array([row[labelled:] for row in values[first:]], dtype=np.complex128)
+    matrix = np.array([row[labelled:] for row in values[first:]], dtype=np.complex128)
+    # A first row of 0, 1, 2, ... could be data. It is a heading only above what looks like a unitary.
+    is_numbered = len(matrix) == width + 1 > 3 and matrix[0].tolist() in _countings(width)
+    return matrix[1:] if is_numbered and np.allclose((np.abs(matrix[1:]) ** 2).sum(axis=1), 1, atol=0.03) else matrix
 
 
 def _is_heading(cells: list[str], values: list[complex | None], width: int) -> bool:
     numbers = [entry for entry in values if entry is not None]
     if not cells or 2 * len(numbers) < len(cells):
         return True
-    if values[0] is None and (len(cells) != width or numbers in _countings(len(cells) - 1)):
-        return not cells[0][:1].isdigit()
-    return len(cells) > 2 and values in _countings(len(cells))  # no unitary has a row 0, 1, 2 or 1, 2, 3
+    starts_with_a_word = values[0] is None and not cells[0][:1].isdigit()
+    return starts_with_a_word and (len(cells) != width or (not cells[0] and numbers in _countings(width - 1)))
 
 
 def _countings(length: int) -> list[list[int]]:

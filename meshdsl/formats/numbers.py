@@ -56,7 +56,7 @@ def parse_number(text: str) -> complex | None:
     except ValueError:
         pass
     text = re.sub(r"`[`\d.]*", "", text).replace("*^", "e").replace("+-", "-")
-    if re.search(r"[\d.]\s+[\d.]|\.\d*\.", text):  # two numbers, not a product
+    if re.search(r"[\d.ijI]\s+[\d.]|\.\d*\.|^[+-]?[\d.]+\s*[+-]\s*[\d.]+$", text):  # two numbers run together
         return None
     try:
         return complex(re.sub(r"\*?[iI](?!n)", "j", "".join(text.split())))

@@ -19,8 +19,8 @@ _Result = TypeVar("_Result")
 _CONSTANTS = {"True": 1, "False": 0, "true": 1, "false": 0}
 # Steps charged beyond the one that each piece of syntax costs, in proportion to its time.
 _EXTRA_COST = {
-    "call": 10,
-    "list": 8,
+    "call": 14,
+    "list": 12,
     "comprehension": 12,
     "slice": 16,
     "index": 4,

@@ -39,6 +39,7 @@ def text_module(text: str) -> Module:
     return Module(Source("<text>", plain_lines(text)), Path())
 
 
+@limits.collector_paused()
 def evaluate(module: Module, name: str | None, parameters: Mapping[str, object]) -> Netlist:
     """Run the named mesh of a file, or its last."""
     label = module.source.label

@@ -64,6 +64,7 @@ def _parser() -> Lark:
     return Lark(GRAMMAR.read_text(encoding="utf-8"), parser="lalr", postlex=_JoinBracketedLines())
 
 
+@limits.collector_paused()
 def parse(source: Source) -> Syntax:
     try:
         return _parser().parse(source.text)

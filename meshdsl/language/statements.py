@@ -26,11 +26,12 @@ _COST = {
     "swap": 14,
     "permute": 10,
     "place": 500,
-    "column": 20,
+    "column": 40,
     "use": 30,
     "for_loop": 8,
 }
-_NAMED_NODE_COST = 24
+_NAMED_NODE_COST = 36
+_PORT_COST = 12
 
 
 class Definitions(Protocol):
@@ -167,6 +168,7 @@ class StatementCompiler(ExpressionCompiler):
         return lambda body: f"{stem}[{','.join([str(index(body)) for index in indices])}]"
 
     def _port(self, tree: Syntax) -> Callable[[Body, Origin], PortUse]:
+        self.cost += _PORT_COST
         where = self.at(tree)
         if tree.data == "input_port":
             number = self.integer(tree.children[1], "an input's number")

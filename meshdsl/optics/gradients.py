@@ -6,7 +6,7 @@ import numpy as np
 
 from meshdsl.arrays import Complexes, Floats, Indices
 from meshdsl.optics.jit import jit
-from meshdsl.optics.kernel import BLOCK, apply_nodes, read_only, sweep
+from meshdsl.optics.kernel import BLOCK, apply_nodes, empty_block, read_only, sweep
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.node import inverse_nodes, node_matrices
 from meshdsl.optics.settings import Settings
@@ -47,7 +47,7 @@ def _sweep_back(lanes: Indices, inverses: Complexes, light: Complexes, back: Com
     gradient = np.zeros((2, len(lanes)))
     for first in range(0, batch, BLOCK):
         width = min(BLOCK, batch - first)
-        block = np.empty((modes, 2, 2 * width))  # the light, then the slope
+        block = empty_block(modes, 2 * width)  # the light, then the slope
         for lane in range(modes):
             for j in range(width):
                 x, g = light[lane, first + j], back[lane, first + j]

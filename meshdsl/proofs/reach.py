@@ -38,7 +38,7 @@ def find_reach(mesh: Mesh, rng: np.random.Generator) -> Reach:
         if useful.sum() < min(phases, full):  # an unlucky point can only lower the rank
             useful = max(useful, _useful_phases(layout, rng), key=np.sum)
         dimension, method = int(useful.sum()), "exact rank of the Jacobian at a random point modulo 2^31 - 1"
-        spare = np.flatnonzero(~useful[mesh.modes :].reshape(-1, 2).any(axis=1)[::-1]).tolist()
+        spare = np.flatnonzero(~(useful[mesh.modes :: 2] | useful[mesh.modes + 1 :: 2])[::-1]).tolist()
     elif grid:
         dimension, method = full, "known from the grid's structure"
         spare = list(range(len(grid.rotation_of_node), mesh.node_count))

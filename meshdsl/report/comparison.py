@@ -43,7 +43,14 @@ class Win(NamedTuple):
 
     metric: Metric
     winners: list[Entry]
-    last: Entry
+    last: list[Entry]
+
+    def naming(self, entries: list[Entry]) -> list[tuple[str, str]]:
+        """The entries' labels and values, with equal values named together."""
+        labels: dict[str, list[str]] = {}
+        for entry in entries:
+            labels.setdefault(entry.cell(self.metric.key, interval=False), []).append(entry.label)
+        return [(", ".join(names), value) for value, names in labels.items()]
 
 
 def wins(entries: list[Entry]) -> list[Win]:
@@ -52,11 +59,13 @@ def wins(entries: list[Entry]) -> list[Win]:
     for metric in (metric for metric in METRICS if metric.better):
         sign = 1 if metric.better == "lower" else -1
         ranked = sorted(
-            ((e, x) for e in entries if (x := e.estimate(metric.key))), key=lambda pair: sign * pair[1].value
+            ((e, x) for e in entries if (x := e.estimate(metric.key))), key=lambda pair: sign * round(pair[1].value, 8)
         )
         tied = [e for e, x in ranked if x.low <= ranked[0][1].high + EXACT and x.high >= ranked[0][1].low - EXACT]
         if len(tied) < len(ranked):
-            found.append(Win(metric, tied, next(e for e, _ in reversed(ranked) if e not in tied)))
+            rest = [e for e, _ in ranked if e not in tied]
+            worst = rest[-1].cell(metric.key, interval=False)
+            found.append(Win(metric, tied, [e for e in rest if e.cell(metric.key, interval=False) == worst]))
     return found
 
 

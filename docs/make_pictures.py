@@ -1,0 +1,21 @@
+"""Redraw docs/pictures from the commands in gallery.md."""
+
+import contextlib
+import re
+import shlex
+import shutil
+import tempfile
+from pathlib import Path
+
+from meshdsl.cli.app import run
+
+DOCS = Path(__file__).resolve().parent
+
+if __name__ == "__main__":
+    page = (DOCS / "gallery.md").read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        shutil.copytree(DOCS.parent / "examples", "examples")
+        for command in re.findall(r"^\$ meshdsl (.*)", page, re.MULTILINE):
+            run(shlex.split(command, comments=True))
+        for name in re.findall(r"\]\(pictures/(.+?)\)", page):
+            shutil.copy(name, DOCS / "pictures")
