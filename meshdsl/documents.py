@@ -10,7 +10,7 @@ import numpy as np
 
 from meshdsl.arrays import Complexes
 from meshdsl.errors import MeshError
-from meshdsl.files import PathLike, read_text, write_text
+from meshdsl.files import PathLike, decode, read_bytes, write_text
 
 Document = dict[str, Any]
 
@@ -34,28 +34,33 @@ def _checksum(document: Document) -> str:
     return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
+def parse_json(data: bytes, label: str, wanted: str = "valid JSON", mend: str = "correct it, or save it again") -> Any:
+    try:
+        return json.loads(decode(data, label).replace("\xa0", " "))
+    except json.JSONDecodeError as error:
+        raise MeshError(f"{label}:{error.lineno}:{error.colno}: this is not {wanted} ({error.msg}); {mend}") from None
+    except (RecursionError, ValueError):
+        raise MeshError(f"{label} holds a value that is too long or too deeply nested; {mend}") from None
+
+
+def check_version(path: PathLike, kind: str, version: object, newest: int) -> None:
+    if isinstance(version, int | float) and version > newest:
+        raise MeshError(
+            f"{path} has {kind} format version {version!r:.20}, and this meshdsl reads up to version {newest}; "
+            "upgrade meshdsl"
+        )
+
+
 @contextmanager
 def open_document(path: PathLike, kind: str, newest_version: int) -> Iterator[Document]:
     """Yield a stored document. A missing or ill-shaped entry met inside the block becomes a MeshError."""
     mend = f"restore the original, or make the {kind} again"
-    try:
-        document = json.loads(read_text(path).replace("\xa0", " "))
-    except json.JSONDecodeError as error:
-        raise MeshError(
-            f"{path}:{error.lineno}:{error.colno}: this is not a whole {kind} file ({error.msg}); {mend}"
-        ) from None
-    except (RecursionError, ValueError):
-        raise MeshError(f"{path} is not a {kind} file; {mend}") from None
+    document = parse_json(read_bytes(path), str(path), f"a whole {kind} file", mend)
     found = document.get("format") if isinstance(document, dict) else None
     if found != f"meshdsl-{kind}":
         actual = f" (its format is {found!r:.40})" if found else ""
         raise MeshError(f"{path} is not a meshdsl {kind} file{actual}; name a file that was saved as a {kind}")
-    version = document.get("version")
-    if type(version) is int and version > newest_version:
-        raise MeshError(
-            f"{path} has {kind} format version {version}, and this meshdsl reads up to version "
-            f"{newest_version}; upgrade meshdsl"
-        )
+    check_version(path, kind, document.get("version"), newest_version)
     if document.pop("checksum", None) != _checksum(document):
         raise MeshError(f"{path} was changed after it was saved (its checksum does not match); {mend}")
     try:

@@ -39,13 +39,13 @@ def read_bytes(path: PathLike, limit: int = limits.DATA_FILE_BYTES) -> bytes:
         if file.is_dir():
             raise MeshError(f"{path} is a folder; name a file in it")
         with file.open("rb") as stream:
-            too_large = os.fstat(stream.fileno()).st_size > limit
-            data = b"" if too_large else stream.read(limit + 1)
+            size = os.fstat(stream.fileno()).st_size  # 0 for a pipe
+            data = b"" if size > limit else stream.read(size or limit + 1)
     except FileNotFoundError:
         raise MeshError(f"{path}: no such file; {_missing_file_hint(file)}") from None
     except OSError as error:
         raise MeshError(f"cannot read {path}: {error.strerror}; check its name and permissions") from None
-    if too_large or len(data) > limit:
+    if max(size, len(data)) > limit:
         raise MeshError(f"{path} is larger than the limit of {limit // 2**20:,} MB for such a file")
     return data
 

@@ -7,6 +7,7 @@ import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from reference import EXAMPLES, haar_job
 import meshdsl
 from meshdsl import InstrumentError, MeshError
 from meshdsl.backends.emulator.server import Emulator
+from meshdsl.backends.lab import rack
 from meshdsl.backends.lab.bench_file import read_bench
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs a pty or POSIX signals")
@@ -145,7 +147,19 @@ def test_a_failed_run_and_the_power_limit_end_in_the_safe_state(cli, folder):
         assert not emulator.board.milliwatts.any()
 
 
-def test_only_changes_are_sent_and_each_settles_once(folder, monkeypatch):
+def test_several_changes_settle_once(folder, monkeypatch):
+    waits = []
+    monkeypatch.setattr(rack, "time", SimpleNamespace(monotonic=lambda: sum(waits), sleep=waits.append))
+    with emulated(edit=slowly) as emulator, meshdsl.open_bench("lab.toml", emulator.mesh) as bench:
+        before = sum(waits)
+        for column in range(3):
+            bench.set_drive(column, np.array([[0.2, 0.3]]))
+        for column in range(3):
+            bench.read_taps(column)
+        assert sum(waits) - before == pytest.approx(0.004)
+
+
+def test_only_changes_are_sent_and_only_by_one_run(folder):
     with emulated() as emulator, meshdsl.open_bench("lab.toml", emulator.mesh) as bench:
         bench.set_drive(0, np.array([[0.2, 0.3]]))
         before = emulator.commands["heaters"]

@@ -226,6 +226,7 @@ def test_probes_from_one_laser(job):
     [
         ("coupler_eror = 0.1", "unknown key 'coupler_eror'; did you mean 'coupler_error'"),
         ("node_loss_db = -1", "node_loss_db = -1 is not possible"),
+        ("version = 2", "upgrade meshdsl"),
         ("crosstalk = nan", "crosstalk = nan"),
         ("dac_bits = true", "dac_bits = True"),
         ("crosstalk = 0,01", "chip.toml:1.*\n.*\n.*decimal point"),

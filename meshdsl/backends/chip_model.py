@@ -6,10 +6,12 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from meshdsl.control.loss import Loss
+from meshdsl.documents import check_version
 from meshdsl.errors import MeshError, suggest
 from meshdsl.files import PathLike, as_path, is_file
 from meshdsl.formats.toml_files import Section, read_toml, validate
 
+_VERSION = 1
 _PRESETS = Path(__file__).parent / "presets"
 
 
@@ -55,6 +57,7 @@ def load_chip_model(source: PathLike | ChipModel = "default", **changes: Any) ->
         return validate(ChipModel, source.model_dump() | changes, "the chip")
     if is_file(source) or as_path(source).suffix:
         values = read_toml(source)
+        check_version(source, "chip", values.pop("version", None), _VERSION)
         values = _preset(values.pop("preset", "default"), f"{source}: there is no preset") | values
         validate(ChipModel, values, str(source))
     else:

@@ -6,12 +6,15 @@ import inspect
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn, get_args
 
 import typer
 
 if TYPE_CHECKING:
     from meshdsl.compiler.mesh import Mesh
+
+# For --help, where Typer would show a flag as if it took a value.
+_PLACEHOLDERS = {bool: " ", int: "N", int | None: "N", float: "X", float | None: "X"}
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the tables.")]
 All = Annotated[bool, typer.Option("--all", help="Show every row of a long table.")]
@@ -43,6 +46,11 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
         for name, parameter in own.items()
         for field in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])
     ]
+
+    for parameter in flat:
+        kind, info = get_args(parameter.annotation)
+        if isinstance(info, typer.models.OptionInfo) and not info.metavar:
+            info.metavar = _PLACEHOLDERS.get(kind)
 
     @functools.wraps(command)
     def run(**given: Any) -> None:

@@ -16,7 +16,7 @@ from meshdsl.control.backend import Backend, Shutter, offers
 from meshdsl.control.diagnosis import diagnose
 from meshdsl.control.drives import Drives
 from meshdsl.control.plan import Plan
-from meshdsl.documents import complex_to_json
+from meshdsl.documents import check_version, complex_to_json
 from meshdsl.errors import MeshError
 from meshdsl.files import check_writable, read_text, write_text
 
@@ -91,8 +91,7 @@ def read_journal(path: Path, plan: Plan) -> tuple[Drives, int]:
     for number, line in enumerate(read_text(path).split("\n")[:-1], 1):
         try:
             entry = json.loads(line)
-            if number == 1 and entry["version"] > _VERSION:
-                raise MeshError(f"{path} has journal format version {entry['version']}; upgrade meshdsl")
+            check_version(path, "journal", entry.get("version"), _VERSION)
             if number == 1 and entry["plan"] != _fingerprint(plan):
                 raise MeshError(f"{path} is the journal of another plan; give the same plan, or run without --resume")
             if "drive" in entry:

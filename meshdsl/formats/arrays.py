@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from meshdsl.errors import MeshError
-from meshdsl.files import PathLike, as_path, atomic_writer, decode, write_text
+from meshdsl.files import PathLike, as_path, atomic_writer, write_text
 from meshdsl.limits import DATA_FILE_BYTES
 
 
@@ -55,17 +55,6 @@ def _mat(data: bytes) -> dict[str, Any]:
         for name, value in variables.items()
         if not name.startswith("__")
     }
-
-
-def parse_json(data: bytes, label: str) -> Any:
-    try:
-        return json.loads(decode(data, label).replace("\xa0", " "))
-    except json.JSONDecodeError as error:
-        raise MeshError(
-            f"{label}:{error.lineno}:{error.colno}: this is not valid JSON ({error.msg}); correct it, or save it again"
-        ) from None
-    except (RecursionError, ValueError):
-        raise MeshError(f"{label} holds a value that is too long or too deeply nested; save it again") from None
 
 
 def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:

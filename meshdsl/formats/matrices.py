@@ -6,9 +6,10 @@ import numpy as np
 
 from meshdsl.arrays import Complexes
 from meshdsl.compiler.mesh import Mesh, check_mesh
+from meshdsl.documents import parse_json
 from meshdsl.errors import MeshError, count, suggest
 from meshdsl.files import PathLike, as_path, decode, is_file, read_bytes
-from meshdsl.formats.arrays import binary_arrays, parse_json
+from meshdsl.formats.arrays import binary_arrays
 from meshdsl.formats.matrix_text import parse_matrix, variables_in
 from meshdsl.formats.numbers import parse_number
 from meshdsl.optics.settings import Settings, uniform_settings

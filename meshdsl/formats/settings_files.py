@@ -6,9 +6,9 @@ import re
 import numpy as np
 
 from meshdsl.compiler.mesh import Mesh, check_mesh
+from meshdsl.documents import check_version, parse_json
 from meshdsl.errors import MeshError, count
 from meshdsl.files import PathLike, as_path, check_suffix, read_bytes, write_text
-from meshdsl.formats.arrays import parse_json
 from meshdsl.formats.tables import Row, read_table, write_table
 from meshdsl.optics.cell_phases import cell_settings
 from meshdsl.optics.settings import Settings, check_settings
@@ -61,11 +61,8 @@ def load_settings(path: PathLike, mesh: Mesh) -> Settings:
     seen: dict[str, str] = {}
     for row in rows:
         name = "".join(row.text("name").split())
-        if "version" in row.cells and row.text("version") and row.number("version") > _VERSION:
-            raise MeshError(
-                f"{path} has settings format version {row.text('version')}, "
-                f"and this meshdsl reads up to version {_VERSION}; upgrade meshdsl"
-            )
+        if row.text("version"):
+            check_version(path, "settings", int(row.number("version")), _VERSION)
         if seen.setdefault(f"{name} {bool(row.text('theta'))}", row.place) != row.place:
             raise MeshError(f"{row.place}: '{name}' is set twice; keep one row for it")
         output = re.fullmatch(r"out\[(\d{1,9})\]", name)

@@ -92,7 +92,7 @@ def schematic(mesh: Mesh, overlay: Overlay, title: str) -> pydot.Dot:
             graph.add_node(pydot.Node(name, pos=_at(middle, centre), fillcolor=overlay.nodes.get(node.number, BLUE)))
             is_named = mesh.node_count <= _MOST_NAMES and int(mesh.netlist_order[node.number]) in mesh.netlist.names
             if is_named or node.number in overlay.labelled:
-                text(f"name{node.number}", node.name, middle, centre - 0.45, fontsize=9)
+                text(f"name{node.number}", node.name, middle, centre - 0.6, fontsize=9)
             for side, lane in enumerate(pair):
                 wires[lane].bend(x, middle, centre, into_node=True)
                 finish(wires[lane], name)

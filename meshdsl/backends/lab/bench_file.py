@@ -10,6 +10,7 @@ from pydantic import ConfigDict, Field
 
 from meshdsl.backends.lab.drivers import BUILT_IN, Drive
 from meshdsl.compiler.mesh import Mesh
+from meshdsl.documents import check_version
 from meshdsl.errors import MeshError, count, suggest
 from meshdsl.files import PathLike, as_path
 from meshdsl.formats.tables import read_table
@@ -129,11 +130,7 @@ def pin_names(mesh: Mesh, *, generator: bool) -> list[str]:
 def read_bench(path: PathLike, mesh: Mesh | None = None) -> BenchFile:
     """Read and check a bench file, against a mesh if one is given. No instrument is touched."""
     values, file = read_toml(path), as_path(path)
-    if isinstance(values.get("version"), int) and values["version"] > VERSION:
-        raise MeshError(
-            f"{path} has bench format version {values['version']}, "
-            f"and this meshdsl reads up to version {VERSION}; upgrade meshdsl"
-        )
+    check_version(path, "bench", values.get("version"), VERSION)
     settings = validate(_File, values, str(path))
     entries = [(name, entry, f"{path}: channels") for name, entry in _flattened(settings.channels)]
     if settings.pins:
