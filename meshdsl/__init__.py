@@ -21,7 +21,7 @@ _HOMES = {
     "compare": "report.study",
     "diagnose": "control.diagnosis",
     "draw": "report.diagrams",
-    "embed": "solvers.target",
+    "embed": "solvers.unitaries",
     "execute": "control.execution",
     "export_design": "formats.peers.convert",
     "fit_sweep": "control.fringes",
@@ -84,7 +84,7 @@ if TYPE_CHECKING:
     from meshdsl.report.plots import plot_probes as plot_probes
     from meshdsl.report.study import compare as compare
     from meshdsl.solvers.dispatch import solve as solve
-    from meshdsl.solvers.target import embed as embed
+    from meshdsl.solvers.unitaries import embed as embed
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -35,8 +36,14 @@ def _checksum(document: Document) -> str:
 
 
 def parse_json(data: bytes, label: str, wanted: str = "valid JSON", mend: str = "correct it, or save it again") -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> Document:
+        if len(record := dict(pairs)) < len(pairs):
+            repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise MeshError(f"{label}: the key {repeated!r:.60} stands twice in one object; {mend}")
+        return record
+
     try:
-        return json.loads(decode(data, label).replace("\xa0", " "))
+        return json.loads(decode(data, label).replace("\xa0", " "), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise MeshError(f"{label}:{error.lineno}:{error.colno}: this is not {wanted} ({error.msg}); {mend}") from None
     except (RecursionError, ValueError):

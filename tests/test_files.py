@@ -48,6 +48,9 @@ TEXTS = {
     "quoted decimal commas": '"0,5+0,25i","-0,125-0,75i"\n"0,375-i","-0,5+0,0625i"\n',
     "labels": "Target 1\n,in 0,in 1\nout 0,0.5+0.25j,-0.125-0.75j\nout 1,0.375-1j,-0.5+0.0625j\n",
     "pandas": ",0,1\n0,(0.5+0.25j),(-0.125-0.75j)\n1,(0.375-1j),(-0.5+0.0625j)\n",
+    "a factor round a literal": "U = 2*[1+0.5i, -0.25-1.5i; 0.75-2i, -1+0.125i]/sqrt(16); % mine",
+    "a factor round lists": "Out[1]= -I*{{-1 + 2 I, 3 - I/2}, {4 + 3 I/2, -1/4 - 2 I}}/4",
+    "a title with brackets": "Target [a.u.]\n" + savetxt(M),
     "pairs": "(0.5,0.25) (-0.125,-0.75)\n(0.375,-1) (-0.5,0.0625)\n",
 }
 
@@ -65,6 +68,8 @@ def test_matrices_in_text(folder, kind):
         ("0 -1j\n1j 0", [[0, -1j], [1j, 0]]),
         ("0,1\n1,0", [[0, 1], [1, 0]]),
         ("1,2,3\n4,5,6", [[1, 2, 3], [4, 5, 6]]),
+        ("[0.5 0.5 -0.5i 0.5]", [[0.5, 0.5, -0.5j, 0.5]]),
+        (str(np.arange(30) + 0.5j), [(np.arange(30) + 0.5j).tolist()]),
         ("a,1,2\nb,3,4", [[1, 2], [3, 4]]),
         ("0,1,2\n0,0,1\n1,0,0\n0,1,0", [[0, 0, 1], [1, 0, 0], [0, 1, 0]]),
         ("0,5 -0,5\n0,5 -0,25", [[0.5, -0.5], [0.5, -0.25]]),
@@ -99,6 +104,15 @@ def test_binary_and_json_matrices(folder):
         ("A = [1 0; 0 1]\nB = [0 1; 1 0]", r"2 variables \(A, B\); name one, as in m.csv:A"),
         ("[[1. ... 0.]\n ...\n [0. ... 1.]]", "printed in part"),
         ("__import__('os')", "no row of numbers"),
+        ("np.array([[0, 1], [2, 0]]).T", "only a plain factor"),
+        ("Transpose[{{0, 1}, {2, 0}}]", "only a plain factor"),
+        ("[0 1; 2 0]'", "only a plain factor"),
+        ("2*[0 1; 2 0]*3+1", "only a plain factor"),
+        ("[[1, 2], [3, 4], [5", "never closed"),
+        ("#DIV/0!,2,3\n4,5,6\n7,8,9", r"m.csv:1: entry \[0, 0\]"),
+        ("NA,NA,1\n4,5,6", r"m.csv:1: entry \[0, 0\]"),
+        ("0.5,abc,def\n4,5,6", r"m.csv:1: entry \[0, 1\]"),
+        ("1,(0.48)\n0,1", r"entry \[0, 1\]"),
         ("", "holds no numbers"),
     ],
 )
@@ -151,6 +165,23 @@ def test_bad_settings(folder, rows, expected):
     (folder / "s.csv").write_text(f"name,theta,phi\n{rows}\n", encoding="utf-8")
     with pytest.raises(MeshError, match=expected):
         meshdsl.load_settings("s.csv", meshdsl.load("diagonal", n=3))
+
+
+def test_settings_in_other_units(folder):
+    (folder / "s.csv").write_text("name,Theta (deg),phi [pi]\nc0.n0,90,0.25\n")
+    settings = meshdsl.load_settings("s.csv", meshdsl.load("tree", n=2))
+    assert [*settings.theta, *settings.phi] == pytest.approx([np.pi / 2, np.pi / 4])
+    (folder / "s.csv").write_text("name,theta,phi\nc0.n0,90,45\n")
+    with pytest.warns(meshdsl.MeshWarning, match="degrees"):
+        meshdsl.load_settings("s.csv", meshdsl.load("tree", n=2))
+
+
+def test_a_settings_file_cut_anywhere_is_refused(folder):
+    text = (FIXTURES / "settings-v1.csv").read_text().rstrip()
+    for length in range(len(text)):
+        (folder / "s.csv").write_text(text[:length])
+        with pytest.raises(MeshError):
+            meshdsl.load_settings("s.csv", meshdsl.load("rectangular", n=3))
 
 
 def test_a_users_sweep(cli, folder):
@@ -237,6 +268,7 @@ def refusals(file, originals, read, trials):
 
 
 @pytest.mark.parametrize("name", READERS)
+@pytest.mark.filterwarnings("ignore::meshdsl.errors.MeshWarning")
 def test_damaged_files_give_mesh_errors(folder, name):
     assert refusals(folder / name, [sample(name).encode()], READERS[name], 150) > 10
 

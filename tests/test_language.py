@@ -32,7 +32,7 @@ def names(mesh):
         ("-7 % 3", 2),
         ("1 << 2 + 1", 8),
         ("6 & 3 == 2", 1),
-        ("1 | 2 ^ 3 & 5", 3),
+        ("1 | 6 ^ 3 & 5", 7),
         ("~5", -6),
         ("1 < 2 < 2", 0),
         ("not 1 == 2", 1),
@@ -51,6 +51,15 @@ def names(mesh):
 )
 def test_expressions_mean_what_they_do_in_python(expression, expected):
     assert value_of(expression) == expected
+
+
+def test_a_matlab_power_gets_a_warning():
+    with pytest.warns(meshdsl.MeshWarning, match=r"for a power, write \*\*"):
+        assert value_of("2^3") == 1
+
+
+def test_the_bracket_that_is_really_open_is_named():
+    assert "'{' is never closed" in message("mesh a {\n modes 4\n node(0, 1)")
 
 
 def test_layout_is_free():

@@ -113,6 +113,7 @@ def test_a_false_claim_gets_a_path_and_a_derivative(cli, folder):
     ("parts", "reason"),
     [
         ("coupler; phase top theta; coupler; phase top phi", "on an output"),
+        ("coupler; phase top theta; coupler; phase top phi; crossing", "on an output"),
         ("coupler; phase top theta; phase bottom phi; coupler", "two arms"),
         ("phase top phi; coupler pi / 6; phase top theta; coupler pi / 6", "25 % of the light stays"),
         ("phase top phi; coupler 0.7853981633974483; phase top theta; coupler 0.78", "couplers limit"),
@@ -124,6 +125,11 @@ def test_bad_cells_are_refused_with_the_reason(parts, reason):
     assert finding.status == "refuted"
     assert finding.details[0].startswith("<text>:1:6")
     assert reason in finding.details[1]
+
+
+def test_a_bad_cell_is_never_universal():
+    mesh = meshdsl.loads("cell c(theta, phi) { coupler }\nmesh m { modes 8; use c; place rectangular }")
+    assert meshdsl.verify(mesh).reach.verdict == "undecided"
 
 
 def test_a_limited_split_is_stated():

@@ -105,6 +105,25 @@ def test_bad_targets(target, expected):
         meshdsl.solve(meshdsl.load("rectangular", n=3), target)
 
 
+@pytest.mark.parametrize("decimals", [3, 4, 8])
+@pytest.mark.parametrize(
+    "mesh", [meshdsl.load("butterfly"), meshdsl.load("tree", n=4), random_mesh(8, 14, 0)], ids=repr
+)
+def test_rounded_targets_are_reached_to_their_own_precision(mesh, decimals):
+    exact = dense_matrix(mesh, uniform(mesh))
+    with pytest.warns(MeshWarning, match="only to rounding"):
+        assert error(mesh.matrix(meshdsl.solve(mesh, exact.round(decimals))), exact) < 3 * 10**-decimals
+
+
+def test_rounded_parts_and_a_coarsely_rounded_dft():
+    mesh, large = meshdsl.load("rectangular", n=4), meshdsl.load("rectangular", n=32)
+    with pytest.warns(MeshWarning, match="only to rounding"):
+        part = meshdsl.solve(mesh, haar(4).round(6), rows=[0, 1, 2], columns=[0, 1])
+    assert np.allclose(mesh.matrix(part)[:3, :2], haar(4)[:3, :2], rtol=0, atol=2e-6)
+    with pytest.warns(MeshWarning, match="only to rounding"):
+        assert error(large.matrix(meshdsl.solve(large, dft(32, "sqrtn").round(2))), dft(32, "sqrtn")) < 0.03
+
+
 def test_named_targets():
     mesh = meshdsl.load("butterfly", n=4)
     assert np.allclose(meshdsl.load_target(mesh, "dft"), dft(4, "sqrtn"))

@@ -63,18 +63,22 @@ class TargetOptions:
     def files(self) -> list[str | None]:
         return [self.target, self.settings]
 
+    @property
+    def _shapes(self) -> int:
+        """How many of the ways to use only a part of the target were asked for."""
+        return sum(way is not None for way in (self.rows or self.columns, self.gather, self.spread, self.embed or None))
+
     def check(self) -> None:
         if (self.target is None) == (self.settings is None):
             wrong_usage("give either --target (such as --target haar) or --settings FILE")
-        shapes = [self.rows or self.columns, self.gather, self.spread, self.embed or None]
-        if sum(shape is not None for shape in shapes) > (self.settings is None):
+        if self._shapes > (self.settings is None):
             wrong_usage("--settings, --rows and --columns, --gather, --spread and --embed exclude each other")
 
     def solve(self, mesh: "Mesh") -> Solved:
         from meshdsl.formats.matrices import load_target, random_settings
         from meshdsl.formats.settings_files import load_settings
         from meshdsl.solvers.dispatch import Solution, accept, choose_target, find_solution
-        from meshdsl.solvers.target import embed
+        from meshdsl.solvers.unitaries import embed
 
         self.check()
         rows, columns = (
@@ -83,7 +87,7 @@ class TargetOptions:
         facts, record = [("target", self.target or f"the settings in {self.settings}")], dict[str, Any]()
         if self.target is None:
             solution = Solution(load_settings(str(self.settings), mesh), 0.0, "given")
-        elif self.target == "random" and self.gather is None and self.spread is None:
+        elif self.target == "random" and not self._shapes:
             solution = Solution(random_settings(mesh, self.seed), 0.0, "uniformly random settings")
         else:
             matrix = load_target(mesh, self.target, seed=self.seed)

@@ -100,6 +100,8 @@ def _fit_sweep(path: str, exponent: int | None, as_json: bool) -> None:
     from meshdsl.formats.tables import read_table
 
     rows = read_table(path, ("drive", "power"), headless=True)
+    if rows and "db" in rows[0].units["power"]:
+        raise MeshError(f"{path} gives the power in decibels; convert it to linear units, such as mW")
     drives, powers = ([row.number(column) for row in rows] for column in ("drive", "power"))
     try:
         fit = fit_sweep(drives, powers, exponent=exponent)

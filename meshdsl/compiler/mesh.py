@@ -181,10 +181,10 @@ class Mesh:
 
     def node(self, name: str, place: str = "") -> Node:
         """Find a node by name. `place` says where the name was written, for the error message."""
-        number = self._numbers.get("".join(name.split()))
+        number = self._numbers.get("".join(str(name).split()))
         if number is None:
             where = f"{place}: " if place else ""
-            raise MeshError(f"{where}{self.title} has no node '{name}'; {suggest(name, self._numbers)}")
+            raise MeshError(f"{where}{self.title} has no node '{name}'; {suggest(str(name), self._numbers)}")
         return self._node(number)
 
     @cached_property

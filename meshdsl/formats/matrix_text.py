@@ -3,30 +3,22 @@
 import cmath
 import csv
 import re
-from typing import NamedTuple
+import warnings
 
 import numpy as np
 
 from meshdsl.arrays import Complexes
-from meshdsl.errors import MeshError, count
+from meshdsl.errors import MeshError, MeshWarning, count
+from meshdsl.formats.matrix_rows import Row, Unreadable, find_rows
 from meshdsl.formats.numbers import parse_number
 
 _COLUMN_BLOCK = re.compile(r"\s*Columns? (\d+)( (through|and) \d+)?:?\s*$")
 _SCALE = re.compile(r"\s*(\d\.\d+e[+-]\d+)\s*\*\s*$")
 _VARIABLE = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=", re.MULTILINE)
-_INNER_LIST = re.compile(r"(?<![A-Za-z])[\[{]((?:[^\[\]{}]|(?<=[A-Za-z])\[[^\[\]]*\])*+)[\]}]")
-
-
-class _Row(NamedTuple):
-    line: int
-    text: str
-
-
-class _Unreadable(Exception):
-    """One way of splitting the text failed. The way that got furthest gives the message."""
-
-    def __init__(self, progress: int, line: int, problem: str) -> None:
-        self.progress, self.line, self.problem = progress, line, problem
+_COMMENT = re.compile(
+    r"(?m)^[ \t\"]*#(?!N/A|DIV/0|NUM!|REF!|NAME\?|VALUE!|NULL!|###+\s*[,;\t]).*|(?:^|(?<=[\s;\]]))%.*|\\\n"
+)
+_MISSING = re.compile(r"#.*|NA|N/A|None|null|Indeterminate", re.IGNORECASE)
 
 
 def variables_in(text: str) -> dict[str, str]:
@@ -41,38 +33,25 @@ def variables_in(text: str) -> dict[str, str]:
 
 def parse_matrix(text: str, label: str) -> Complexes:
     text = re.sub(r"[^\S\n\t]", " ", text.replace("−", "-").replace("–", "-").replace("\u200b", ""))
-    text = re.sub(r'(?m)^[ \t"]*[#%].*|\\\n', "", text)
+    text = _COMMENT.sub("", text)
     if re.search(r"\.\.\.(?![ \t]*\n)|…", text):
         raise MeshError(f"{label} holds '...', so it was printed in part; save it with numpy.save or writematrix")
     try:
-        scale, blocks = _blocks(_rows(text.replace("...\n", " ")))
+        factor, found = find_rows(text.replace("...\n", " "))
+        scale, blocks = _blocks(found)
         parts = [_read_block(rows) for rows in blocks if rows]
-    except _Unreadable as error:
+    except Unreadable as error:
         raise MeshError(f"{label}:{error.line}: {error.problem}") from None
     if not parts:
         raise MeshError(f"{label} holds no numbers; save the matrix again")
     if len({len(part) for part in parts}) > 1:
         raise MeshError(f"{label}: its blocks of columns have different numbers of rows; copy the whole display")
-    return np.asarray(scale * np.hstack(parts))
+    return np.asarray(factor * scale * np.hstack(parts))
 
 
-def _rows(text: str) -> list[_Row]:
-    """Lines, or the inner lists of [[...], [...]] and {{...}, {...}}, or the rows of MATLAB's [a b; c d]."""
-    if re.search(r"[\[{]\s*[\[{]", text):
-        rows, line, position = [], 1, 0
-        for match in _INNER_LIST.finditer(text):
-            line, position = line + text.count("\n", position, match.start()), match.start()
-            rows.append(_Row(line, match[1].replace("\n", " ")))
-        return rows
-    literal = re.fullmatch(r"(\s*)(?:(?:np\.)?array\()?[\[{](.*)[\]}]\)?\s*;?\s*", text, re.DOTALL)
-    lines = (literal[1] + literal[2] if literal else text).split("\n")
-    rows = [_Row(k, part) for k, line in enumerate(lines, 1) for part in (line.split(";") if literal else [line])]
-    return [row for row in rows if row.text.strip(' \t,;"|')]
-
-
-def _blocks(rows: list[_Row]) -> tuple[float, list[list[_Row]]]:
+def _blocks(rows: list[Row]) -> tuple[float, list[list[Row]]]:
     """MATLAB shows a common factor first, and a wide matrix in blocks of columns."""
-    scale, blocks = 1.0, list[list[_Row]]([[]])
+    scale, blocks = 1.0, list[list[Row]]([[]])
     for row in rows:
         if factor := _SCALE.match(row.text):
             scale = float(factor[1])
@@ -83,7 +62,7 @@ def _blocks(rows: list[_Row]) -> tuple[float, list[list[_Row]]]:
     return scale, blocks
 
 
-def _read_block(rows: list[_Row]) -> Complexes:
+def _read_block(rows: list[Row]) -> Complexes:
     """Try each separator in turn. A row's spaces may also lie inside its numbers."""
     # A title may hold any mark, so look at the last rows.
     ending = [row.text for row in rows[-2:] if row is rows[-1] or not re.search(r"[A-DF-HK-Za-df-hk-z]", row.text)]
@@ -92,21 +71,22 @@ def _read_block(rows: list[_Row]) -> Complexes:
     for separator in separators:
         try:
             return _table(rows, [_cells(row.text, separator) for row in rows], decimal_comma=separator != ",")
-        except _Unreadable as failure:
+        except Unreadable as failure:
             failures.append(failure)
     readings = []
     for joining in (r" +([+-]) +", r" +([+-]) *(?=[\d.]+(?:[eE][+-]?\d+)?[ijI])| +([+-]) +"):
         try:
             readings.append(_table(rows, [_words(row.text, joining) for row in rows], decimal_comma=True))
-        except _Unreadable as failure:
+        except Unreadable as failure:
             failures.append(failure)
     # One column with decimal commas looks too much like rows of unequal length.
     readings = [matrix for matrix in readings if matrix.shape[1] > 1 or "," not in separators]
     if not readings:
-        raise max(failures[:1] if separators else failures, key=lambda failure: failure.progress)
-    # "0 -1j" is two entries and "0.5 +0.5j" is one. Only the shape tells which was meant.
-    square = [matrix for matrix in readings if len(matrix) == matrix.shape[1]]
-    return square[0] if square else readings[-1]
+        raise failures[0] if separators else max(failures, key=lambda failure: failure.line)
+    # "0 -1j" is two entries and "0.5 +0.5j" is one. NumPy writes every entry in the second way.
+    square = [matrix for matrix in readings if len(matrix) == matrix.shape[1] > 1]
+    is_numpys = len(re.findall("j", rows[-1].text)) == readings[-1].shape[1]
+    return square[0] if square else readings[-1 if is_numpys else 0]
 
 
 def _cells(text: str, separator: str) -> list[str]:
@@ -124,7 +104,7 @@ def _words(text: str, joining: str) -> list[str]:
     return re.findall(r"\([^()]*\)(?!\S)|\S+", text)
 
 
-def _table(rows: list[_Row], cells: list[list[str]], *, decimal_comma: bool) -> Complexes:
+def _table(rows: list[Row], cells: list[list[str]], *, decimal_comma: bool) -> Complexes:
     def value(cell: str) -> complex | None:
         pair = re.fullmatch(r"\(([^,()]*\.[^,()]*|[^,().]*),([^,()]*)\)", cell)  # C++ and Fortran: (re,im)
         if (
@@ -133,6 +113,8 @@ def _table(rows: list[_Row], cells: list[list[str]], *, decimal_comma: bool) -> 
             and not any(p and p.imag for p in parts)
         ):
             return complex(parts[0] or 0, parts[1] or 0)
+        if re.fullmatch(r"\([\d.,]+\)", cell):  # an accountant's negative, or just brackets
+            return None
         has_comma = "," in cell and "." not in cell
         return parse_number(cell.replace(",", ".") if has_comma and (decimal_comma or cell[-1] != ",") else cell)
 
@@ -142,9 +124,7 @@ def _table(rows: list[_Row], cells: list[list[str]], *, decimal_comma: bool) -> 
     values = [[value(cell) for cell in row] for row in cells]
     first = next((k for k in range(len(rows)) if not _is_heading(cells[k], values[k], len(cells[-1]))), None)
     if first is None:
-        raise _Unreadable(
-            0, rows[-1].line, f"'{rows[-1].text.strip()[:40]}' is no row of numbers; save the matrix again"
-        )
+        raise Unreadable(rows[-1].line, f"'{rows[-1].text.strip()[:40]}' is no row of numbers; save the matrix again")
     labelled = int(_has_row_labels(cells, values, first))
     width = len(cells[first]) - labelled
     for k in range(first, len(rows)):
@@ -153,23 +133,32 @@ def _table(rows: list[_Row], cells: list[list[str]], *, decimal_comma: bool) -> 
                 cell = cells[k][labelled + column]
                 problem = f"is '{cell[:40]}', which is no finite number" if cell else "is empty"
                 where = f"entry [{k - first}, {column}]"
-                raise _Unreadable(k * width + column, rows[k].line, f"{where} {problem}; write it as 0.5 or 0.5+0.5j")
+                raise Unreadable(rows[k].line, f"{where} {problem}; write it as 0.5 or 0.5+0.5j")
         if len(cells[k]) - labelled != width:
             found = count(len(cells[k]) - labelled, "number")
             problem = f"this row has {found}, but the first has {width}; every row needs the same number"
-            raise _Unreadable(k * width, rows[k].line, problem)
+            raise Unreadable(rows[k].line, problem)
     matrix = np.array([row[labelled:] for row in values[first:]], dtype=np.complex128)
     # A first row of 0, 1, 2, ... could be data. It is a heading only above what looks like a unitary.
-    is_numbered = len(matrix) == width + 1 > 3 and matrix[0].tolist() in _countings(width)
-    return matrix[1:] if is_numbered and np.allclose((np.abs(matrix[1:]) ** 2).sum(axis=1), 1, atol=0.03) else matrix
+    is_numbered = len(matrix) > 1 and width > 2 and matrix[0].tolist() in _countings(width)
+    if is_numbered and np.allclose((np.abs(matrix[1:]) ** 2).sum(axis=1), 1, atol=0.03):
+        return matrix[1:]
+    if is_numbered and not matrix[0, 0]:
+        message = f"line {rows[first].line} reads 0, 1, 2, ... and is taken for data; if it is a heading, remove it"
+        warnings.warn(message, MeshWarning, stacklevel=2)
+    return matrix
 
 
 def _is_heading(cells: list[str], values: list[complex | None], width: int) -> bool:
+    """A row that might be damaged data is no heading, so that it is reported and not skipped."""
     numbers = [entry for entry in values if entry is not None]
-    if not cells or 2 * len(numbers) < len(cells):
-        return True
-    starts_with_a_word = values[0] is None and not cells[0][:1].isdigit()
-    return starts_with_a_word and (len(cells) != width or (not cells[0] and numbers in _countings(width - 1)))
+    if not numbers:
+        return not any(_MISSING.fullmatch(cell) for cell in cells)
+    starts_with_a_word = values[0] is None and not cells[0][:1].isdigit() and not _MISSING.fullmatch(cells[0])
+    if len(cells) != width:
+        return starts_with_a_word
+    is_numbering = numbers in _countings(width - 1) and not cells[0]
+    return starts_with_a_word and (is_numbering or 2 * len(numbers) < len(cells))
 
 
 def _countings(length: int) -> list[list[int]]:

@@ -2,12 +2,13 @@
 
 import json
 import re
+import warnings
 
 import numpy as np
 
 from meshdsl.compiler.mesh import Mesh, check_mesh
 from meshdsl.documents import check_version, parse_json
-from meshdsl.errors import MeshError, count
+from meshdsl.errors import MeshError, MeshWarning, count
 from meshdsl.files import PathLike, as_path, check_suffix, read_bytes, write_text
 from meshdsl.formats.tables import Row, read_table, write_table
 from meshdsl.optics.cell_phases import cell_settings
@@ -15,6 +16,11 @@ from meshdsl.optics.settings import Settings, check_settings
 
 SUFFIXES = (".csv", ".json")
 _VERSION = 1
+_RADIANS = (
+    dict.fromkeys(("", "rad", "radian", "radians"), 1.0)
+    | dict.fromkeys(("pi", "π"), np.pi)
+    | dict.fromkeys(("deg", "degree", "degrees", "°"), np.pi / 180)
+)
 _HEADINGS = ("name", "column", "index", "theta", "phi", "gamma")
 
 
@@ -53,10 +59,12 @@ def save_settings(path: PathLike, mesh: Mesh, settings: Settings, *, cell_phases
 
 
 def load_settings(path: PathLike, mesh: Mesh) -> Settings:
-    """Read a file like those of `save_settings`. Rows may come in any order, and outputs may be left out."""
+    """Read a file like those of `save_settings`. Rows may come in any order, and gamma may be left out."""
     check_mesh(mesh)
     is_json = as_path(path).suffix.lower() == ".json"
     rows = _json_rows(path) if is_json else read_table(path, ("name", "theta", "phi"))
+    if rows and "version" in rows[-1].units and not rows[-1].text("version"):
+        raise MeshError(f"{rows[-1].place}: the last row has no version, so the file may be cut short; save it again")
     phases, gamma = np.full((mesh.node_count, 2), np.nan), np.full(mesh.modes, np.nan)
     seen: dict[str, str] = {}
     for row in rows:
@@ -69,23 +77,38 @@ def load_settings(path: PathLike, mesh: Mesh) -> Settings:
         if output and not row.text("theta"):
             if int(output[1]) >= mesh.modes:
                 raise MeshError(f"{row.place}: {mesh.title} has no {name}; check the mesh and its size")
-            gamma[int(output[1])] = row.number("gamma")
+            gamma[int(output[1])] = _radians(row, "gamma")
             continue
         node = mesh.node(name, row.place)
+        if row.text("gamma"):
+            raise MeshError(f"{row.place}: gamma belongs to an output, not to a node; put it in a row named out[k]")
         if row.text("column") and row.number("column") != node.column:
             raise MeshError(
                 f"{row.place}: {name} is in column {node.column} of {mesh.title}, not {row.text('column')}; "
                 "check the mesh"
             )
-        phases[node.number] = row.number("theta"), row.number("phi")
+        phases[node.number] = _radians(row, "theta"), _radians(row, "phi")
     missing = [mesh.nodes[k].name for k in np.flatnonzero(np.isnan(phases[:, 0])).tolist()]
-    missing += [] if np.isnan(gamma).all() else [f"out[{k}]" for k in np.flatnonzero(np.isnan(gamma))]
+    has_gamma = any("gamma" in row.units or "gamma" in row.cells for row in rows)
+    missing += [] if not has_gamma else [f"out[{k}]" for k in np.flatnonzero(np.isnan(gamma))]
     if missing:
         raise MeshError(
             f"{path} lacks {count(len(missing), 'row')} that {mesh.title} needs, such as {missing[0]}; "
             "check the mesh's size, and that the file is whole"
         )
+    if np.abs(phases[:, 0]).max(initial=0) > 4 * np.pi:
+        message = (
+            f"{path} has a theta far past pi; if the angles are in degrees, head the columns 'theta (deg)' and so on"
+        )
+        warnings.warn(message, MeshWarning, stacklevel=2)
     return Settings(phases[:, 0], phases[:, 1], np.nan_to_num(gamma))
+
+
+def _radians(row: Row, column: str) -> float:
+    unit = row.units.get(column, "")
+    if unit not in _RADIANS:
+        raise MeshError(f"{row.place}: {column} is headed with the unit '{unit}'; use rad, deg or pi")
+    return row.number(column) * _RADIANS[unit]
 
 
 def _json_rows(path: PathLike) -> list[Row]:
@@ -98,6 +121,7 @@ def _json_rows(path: PathLike) -> list[Row]:
         Row(
             f"{path}, entry {k}",
             {key: str(value) for key, value in (record | version).items() if value is not None},
+            {},
         )
         for k, record in enumerate(records)
     ]

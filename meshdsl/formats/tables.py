@@ -16,7 +16,8 @@ _LIMIT = 256 * 2**20
 @dataclass(frozen=True)
 class Row:
     place: str  # file:line
-    cells: dict[str, str]
+    cells: dict[str, str]  # a row that stops early lacks the last columns
+    units: dict[str, str]  # for every column: what its heading has in brackets, in lower case
 
     def text(self, column: str) -> str:
         return self.cells.get(column, "")
@@ -49,13 +50,13 @@ def read_table(path: PathLike, required: Sequence[str], *, headless: bool = Fals
             for separator in ";\t|, ":
                 if found := heading_rule(_split(line, separator), required):
                     start = number + (heading_rule is _named)
-                    return _rows(str(path), lines, start, separator, found)
+                    return _rows(str(path), lines, start, separator, list(found))
     raise MeshError(f"{path} has no row of headings; it needs the columns {', '.join(required)}")
 
 
 def _named(cells: list[str], required: Sequence[str]) -> list[str] | None:
     keys = [column_key(cell) for cell in cells]
-    return keys if set(required) <= set(keys) else None
+    return cells if set(required) <= set(keys) else None
 
 
 def _numeric(cells: list[str], required: Sequence[str]) -> list[str] | None:
@@ -72,21 +73,30 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip().removeprefix("'") for cell in cells]
 
 
-def _rows(label: str, lines: list[str], start: int, separator: str, keys: list[str]) -> list[Row]:
+def _rows(label: str, lines: list[str], start: int, separator: str, headings: list[str]) -> list[Row]:
+    keys = [column_key(heading) for heading in headings]
+    units = {
+        key: "".join(re.findall(r"[(\[](.*?)[)\]]", heading)).strip().lower()
+        for key, heading in zip(keys, headings, strict=True)
+    }
     for key in filter(None, keys):
         if keys.count(key) > 1:
             raise MeshError(f"{label}:{start}: two columns are headed '{key}'; remove or rename one")
     rows = []
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, separator)
-        if not any(cells) or cells[0].startswith("#") or [column_key(cell) for cell in cells] == keys:
+        if (
+            not any(cells)
+            or re.match(r"#(?![A-Z/0]+[!?]|N/A)", cells[0])
+            or [column_key(cell) for cell in cells] == keys
+        ):
             continue
         if any(cell for key, cell in zip(keys + [""] * len(cells), cells, strict=False) if not key and keys[0]):
             raise MeshError(
                 f"{label}:{number}: this row has more cells than there are headings; "
                 "put quotes round any cell that holds the separator"
             )
-        rows.append(Row(f"{label}:{number}", dict(zip(keys, cells, strict=False))))
+        rows.append(Row(f"{label}:{number}", dict(zip(keys, cells, strict=False)), units))
     return rows
 
 

@@ -1,12 +1,13 @@
 """Turn expressions into closures, so that a loop body is analysed once and run many times."""
 
+import warnings
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
 from lark import Token
 
 from meshdsl import limits
-from meshdsl.errors import count, suggest
+from meshdsl.errors import MeshWarning, count, suggest
 from meshdsl.language import values
 from meshdsl.language.diagnostics import Position, Source, error_at
 from meshdsl.language.parser import Syntax, position_of, too_deep
@@ -100,6 +101,10 @@ class ExpressionCompiler:
         left, right, where = self.expression(left_tree), self.expression(right_tree), self.at(symbol)
         operate = values.INTEGER_OPERATORS[symbol]
         smallest = -LARGEST
+        if symbol == "^" and left_tree.data == "number" and left_tree.children[0] in ("2", "10"):
+            warnings.warn(
+                f"{where}: '^' is exclusive or, as in Python; for a power, write **", MeshWarning, stacklevel=1
+            )
 
         def binary(scope: Scope) -> Value:
             a, b = left(scope), right(scope)

@@ -45,7 +45,7 @@ def evaluate(module: Module, name: str | None, parameters: Mapping[str, object])
     label = module.source.label
     if not module.meshes:
         raise MeshError(f"{label} holds no mesh; write one as: mesh name {{ modes 2; node(0, 1) }}")
-    if name is not None and name not in module.meshes:
+    if name is not None and str(name) not in module.meshes:
         raise MeshError(f"{label} has no mesh '{name}'; {suggest(str(name), module.meshes)}")
     definition = module.meshes[name or next(reversed(module.meshes))]
     arguments = {key: _parameter(key, value) for key, value in parameters.items()}

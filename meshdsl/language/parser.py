@@ -92,7 +92,13 @@ def position_of(source: Source, item: Syntax | Token) -> Position:
 def _unexpected_token(source: Source, error: UnexpectedToken) -> SourceError:
     token = error.token
     pending = [item for item in error.state.value_stack if isinstance(item, Token)]
-    opener = next((item for item in reversed(pending) if item.value in _CLOSERS), None)
+    opened: list[Token] = []
+    for item in pending:
+        if item.value in _CLOSERS:
+            opened.append(item)
+        elif opened and item.value == _CLOSERS[opened[-1].value]:
+            opened.pop()
+    opener = opened[-1] if opened else None
     if opener is not None:
         ran_on = opener != "{" and (token.value == "}" or (token.line != opener.line and token.type != "COMMA"))
         if token.type == "$END" or (ran_on and token.value not in ")]" and _never_closed(source, opener)):

@@ -83,10 +83,15 @@ class Cell:
         return tuple(Section(is_phase, tuple(parts)) for is_phase, parts in runs)
 
     @cached_property
+    def inner_sections(self) -> tuple["Section", ...]:
+        """Up to the last coupler. Phases after that are on the outputs, and make no fringe."""
+        mixing = [k for k, section in enumerate(self.sections) if any(part.kind == "coupler" for part in section.parts)]
+        return self.sections[: mixing[-1] + 1] if mixing else ()
+
+    @cached_property
     def rates(self) -> tuple[float, float]:
-        """Radians of tap fringe for each radian of theta and of phi. Phases on the outputs make no fringe."""
-        inner = self.sections[:-1] if self.sections and self.sections[-1].is_phase else self.sections
-        theta, phi = (sum(abs(section.rate(control)) for section in inner) or 1.0 for control in (0, 1))
+        """Radians of tap fringe for each radian of theta and of phi."""
+        theta, phi = (sum(abs(section.rate(control)) for section in self.inner_sections) or 1.0 for control in (0, 1))
         return theta, phi
 
     def split_at_phi(self) -> tuple["Cell", "Cell"]:

@@ -1,5 +1,7 @@
 """The heater phases that make a cell act as the reference node, up to the phases of its outputs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from meshdsl.arrays import Complexes, Floats
@@ -18,6 +20,10 @@ def nulling_phases(cell: Cell, light: Complexes) -> Floats:
     Apart from a common phase, the bottom output is f(θ)·K·f(φ) with f(x) = (cos x/2, sin x/2). It
     vanishes where K·f(φ) is real up to a phase, which is one sinusoid in φ.
     """
+    # Phases on the outputs do not move the null, and would spoil this form.
+    outer = (part for section in cell.sections[len(cell.inner_sections) :] for part in section.parts)
+    inner = (part for section in cell.inner_sections for part in section.parts)
+    cell = replace(cell, parts=(*inner, *(part for part in outer if part.kind == "crossing")))
     corners = cell.driven(_CORNERS)
     common = sum(
         part.angle_at(_CORNERS[..., 0] / cell.rates[0], _CORNERS[..., 1] / cell.rates[1])
@@ -60,7 +66,7 @@ def cell_settings(layout: Layout, settings: Settings, cell: Cell) -> Settings:
         if np.abs((actual[:, 1] * light).sum(axis=1)).max() > 1e-7:
             raise MeshError(
                 f"no phases of the cell '{cell.name}' were found for column {column}; "
-                "run 'meshdsl verify' to see what the cell can do"
+                "this needs a cell that 'meshdsl verify' proves, in which each control acts in one place"
             )
         carried[layout.lanes[span]] = carried_on(actual, targets[span], incoming)
     gamma = wrap(settings.gamma - np.angle(carried[layout.output_lanes]))

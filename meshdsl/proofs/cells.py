@@ -40,8 +40,8 @@ def _check_unitary(cell: Cell) -> Finding:
 def _check_reach(cell: Cell, place: tuple[str, ...]) -> list[Finding]:
     sections = cell.sections
     tunable = [k for k, section in enumerate(sections) if section.turn(0) or section.turn(1)]
-    on_outputs = bool(tunable) and tunable[-1] == len(sections) - 1 and sections[-1].is_phase
-    inner = tunable[:-1] if on_outputs else tunable
+    inner = [k for k in tunable if k < len(cell.inner_sections)]
+    on_outputs = inner != tunable
     rank = sp.Matrix([[_exact(sections[k].turn(c)) for c in (0, 1)] for k in inner]).rank(
         iszerofunc=lambda x: sp.expand(x) == 0
     )

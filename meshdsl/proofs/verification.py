@@ -1,6 +1,6 @@
 """Run every check on a mesh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,7 +61,12 @@ def verify(source: Mesh | PathLike, /, *, seed: int = 0, **parameters: object) -
         *cells.check_cell(mesh.cell, f"{mesh.cell.place}  cell {mesh.cell.name}".strip()),
         cells.check_two_step(),
     )
-    return Verification(findings, find_reach(mesh, rng), find_balance(mesh))
+    reach = find_reach(mesh, rng)
+    if any(finding.check == "cell nulls" and finding.status != "proved" for finding in findings):
+        reach = replace(reach, method=f"with ideal nodes in place of this cell; {reach.method}")
+        if reach.verdict == "universal":
+            reach = replace(reach, verdict="undecided", reason="the wiring is universal, but the cell is not proved")
+    return Verification(findings, reach, find_balance(mesh))
 
 
 def refute_claim(error: FalseClaimError) -> Verification:

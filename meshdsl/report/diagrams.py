@@ -40,7 +40,7 @@ def draw(
     "faults" of a result or a diagnosis; "path" needs nothing. `light` is an input's number or a vector.
     """
     check_mesh(mesh)
-    if view not in VIEWS:
+    if str(view) not in VIEWS:
         raise MeshError(f"there is no view '{view}'; {suggest(str(view), VIEWS)}")
     if not can_draw(mesh):
         raise MeshError(

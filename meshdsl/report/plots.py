@@ -16,7 +16,7 @@ from meshdsl.control.result import Result
 from meshdsl.errors import MeshError
 from meshdsl.files import PathLike, atomic_writer, check_suffix
 from meshdsl.optics.measures import aligned, matrix_error
-from meshdsl.solvers.target import as_matrix
+from meshdsl.solvers.unitaries import as_matrix
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _COLOURS = (

@@ -102,13 +102,14 @@ def find_solution(
         if not (isinstance(value, numbers.Real) and value > 0.0):
             raise MeshError(f"{name} must be a number above 0, not {value!r:.40}")
     require_memory(128 * mesh.modes**2 + 200 * mesh.node_count, f"solving for {mesh.modes:,} modes")
+    tolerance = max(tolerance, 4 * target.rounding)  # a rounded target is reached to its own precision
     guess, impossible = None, ""
     for method, settings, conclusion in _exact_attempts(mesh, target):
         error = target_error(mesh, settings, target)
         if error <= tolerance:
             return Solution(settings, error, method)
         # Near rounding level, a miss proves nothing.
-        guess, impossible = settings, conclusion if error > 1e-6 else ""
+        guess, impossible = settings, conclusion if error > 1e-6 + 30 * target.rounding else ""
     impossible = _missing_path(mesh, target) or impossible
 
     from meshdsl.solvers.fit import fit  # SciPy is slow to load
@@ -168,7 +169,7 @@ def _missing_path(mesh: Mesh, target: Target) -> str:
     reaches = paths.find_paths(mesh.layout).reaches[np.ix_(target.rows, target.columns)]
     stranded = np.where(reaches, 0, np.abs(target.entries))
     row, column = np.unravel_index(stranded.argmax(), stranded.shape)
-    if stranded[row, column] < 1e-6:
+    if stranded[row, column] < 1e-6 + 4 * target.rounding * target.norm:
         return ""
     return f"it needs light from input {target.columns[column]} at output {target.rows[row]}, and no path leads there"
 

@@ -37,8 +37,8 @@ _YAML = (".yml", ".yaml")
 
 def import_design(design: Any, tool: str, *, name: str = "imported") -> Design:
     """Convert another tool's object, or the plain lists and dictionaries that mirror it."""
-    if tool not in IMPORTERS:
-        raise MeshError(f"cannot import from '{tool}'; {suggest(tool, IMPORTERS)}")
+    if str(tool) not in IMPORTERS:
+        raise MeshError(f"cannot import from '{tool}'; {suggest(str(tool), IMPORTERS)}")
     try:
         circuit = IMPORTERS[tool](design)
     except MeshError:
@@ -54,8 +54,8 @@ def export_design(mesh: Mesh, settings: Settings, tool: str) -> Any:
     """The mesh with these settings, in the form that the tool takes."""
     check_mesh(mesh)
     check_settings(mesh.layout, settings)
-    if tool not in EXPORTERS:
-        raise MeshError(f"cannot export to '{tool}'; {suggest(tool, EXPORTERS)}")
+    if str(tool) not in EXPORTERS:
+        raise MeshError(f"cannot export to '{tool}'; {suggest(str(tool), EXPORTERS)}")
     return EXPORTERS[tool](mesh, settings)
 
 

@@ -197,6 +197,8 @@ def _links(netlist: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _split(end: str) -> tuple[str, str]:
+    if not isinstance(end, str):
+        raise MeshError(f"a connection or port has {end!r:.40} at one end; write each end as instance,port")
     name, _, port = end.rpartition(",")
     return name.strip(), port.strip()
 

@@ -1,0 +1,75 @@
+"""Find the rows of a matrix in text: plain lines, or a literal in brackets with any factor round it."""
+
+import re
+from typing import NamedTuple
+
+from meshdsl.formats.numbers import parse_number
+
+_OPENING = re.compile(r"(?:(?:np\.|numpy\.)?(?:array|matrix)\(\s*)?(?<![\w\]])([\[{])")
+_INNER_LIST = re.compile(r"(?<![A-Za-z])[\[{]((?:[^\[\]{}]|(?<=[A-Za-z])\[[^\[\]]*\])*+)[\]}]")
+_CLOSING = re.compile(r"^(?:,\s*dtype=[\w.]+)?\s*\)|//\s*MatrixForm|;")
+
+
+class Row(NamedTuple):
+    line: int
+    text: str
+
+
+class Unreadable(Exception):
+    def __init__(self, line: int, problem: str) -> None:
+        self.line, self.problem = line, problem
+
+
+def find_rows(text: str) -> tuple[complex, list[Row]]:
+    """Return a factor for the whole matrix, and its rows."""
+    opening = _OPENING.search(text)
+    # A title may hold brackets too, as in "Target [mW]".
+    if opening is None or not re.match(r"[\[{\s]*[-+(]*\s*([\d.]|[IE]\b|Sqrt)", text[opening.end() :][:200]):
+        return 1, _lines(text, 1, "\n")
+    start = opening.start(1)
+    line, end = text.count("\n", 0, start) + 1, _closing_bracket(text, start)
+    if end is None:
+        raise Unreadable(line, f"this '{text[start]}' is never closed; copy the whole matrix")
+    factor = _factor(text[: opening.start()].rpartition("\n")[2], text[end + 1 :], line)
+    inside = text[start + 1 : end]
+    if not re.match(r"\s*[\[{]", inside):
+        is_wrapped_vector = text[start] == "{" or "j" in inside or opening.start() < start
+        return factor, _lines(
+            inside.replace("\n", " ") if is_wrapped_vector and ";" not in inside else inside, line, ";"
+        )
+    if stray := _INNER_LIST.sub("", inside).strip(", \n\t"):
+        raise Unreadable(line, f"'{stray[:40]}' stands between the rows; save the matrix as plain numbers")
+    rows, position = [], 0
+    for match in _INNER_LIST.finditer(inside):
+        line, position = line + inside.count("\n", position, match.start()), match.start()
+        rows.append(Row(line, match[1].replace("\n", " ")))
+    return factor, rows
+
+
+def _lines(text: str, first_line: int, row_end: str) -> list[Row]:
+    rows = (Row(k, part) for k, line in enumerate(text.split("\n"), first_line) for part in line.split(row_end))
+    return [row for row in rows if row.text.strip(' \t,;"|')]
+
+
+def _closing_bracket(text: str, start: int) -> int | None:
+    depth = 0
+    for bracket in re.compile(r"[\[\]{}]").finditer(text, start):
+        depth += 1 if bracket[0] in "[{" else -1
+        if not depth:
+            return bracket.start()
+    return None
+
+
+def _factor(before: str, after: str, line: int) -> complex:
+    """The number that `2 * [...] / sqrt(2)` multiplies by. Anything else, such as a transpose, is refused."""
+    before, after = re.sub(r"^.*=", "", before).strip(), _CLOSING.sub("", after).strip()
+    is_product = (
+        (not before or before[-1] in "*-")
+        and after[:1] in "*/"
+        and not re.search(r"(?<![eE(])[+-]", before[1:] + after)
+    )
+    factor = parse_number(f"{before}(1){after}".replace("np.", "")) if is_product else None
+    if factor is None:
+        shown = " ".join(f"{before} [...] {after}".split())[:60]
+        raise Unreadable(line, f"only a plain factor may stand round the matrix, not '{shown}'; save the result itself")
+    return factor

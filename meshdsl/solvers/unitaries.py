@@ -1,0 +1,106 @@
+"""From a user's matrix to a unitary: checking, mending rounding, and embedding."""
+
+import numbers
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from meshdsl.arrays import Complexes
+from meshdsl.errors import MeshError, MeshWarning
+from meshdsl.limits import MODES, require_memory
+
+_EXACT = 1e-13
+_WORTH_A_NOTE = 1e-10
+
+
+def as_matrix(target: ArrayLike) -> Complexes:
+    """A complex copy, with finite entries."""
+    if isinstance(target, str):
+        raise MeshError(f"the target must be a matrix, not text; use meshdsl.load_target(mesh, {target[:40]!r})")
+    try:
+        matrix = np.array(target, dtype=np.complex128, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise MeshError("the target must be a matrix of numbers, with rows of equal length") from None
+    if matrix.ndim not in (1, 2) or not matrix.size:
+        raise MeshError(f"the target has shape {matrix.shape}; give one matrix")
+    for index in np.argwhere(~(np.abs(matrix) < 1e150))[:1]:
+        raise MeshError(f"the target's entry {index.tolist()} is NaN or infinite (counting from 0); correct it")
+    return matrix
+
+
+def mended(block: Complexes, modes: int) -> tuple[Complexes, float]:
+    """The nearest matrix that is part of a unitary of this size, and its distance. Only rounding is mended."""
+    wide = block if len(block) <= block.shape[1] else block.T
+    scale = np.sqrt(len(wide))
+    if np.abs(block).max() < 2 and np.linalg.norm(wide @ wide.conj().T - np.eye(len(wide))) < _EXACT * scale:
+        return block, 0.0
+    left, singular, right = np.linalg.svd(block, full_matrices=False)
+    # None may exceed 1, and light has only so many other modes to be lost to.
+    wanted = np.where(np.arange(len(singular)) < sum(block.shape) - modes, 1, np.minimum(singular, 1))
+    nearest: Complexes = (left * wanted) @ right
+    if not _is_rounding(block, nearest, float(np.abs(singular - wanted).max())):
+        if modes not in block.shape:
+            dilate(block, modes)  # which says why a part does not fit
+        mend = f"divide it by {singular[0]:.6g}" if singular[-1] > 0.99 * singular[0] else "check how it was saved"
+        raise MeshError(
+            f"the target is not unitary: its singular values run from {singular[-1]:.4g} to {singular[0]:.4g}, and a "
+            f"lossless mesh needs them all to be 1; {mend}, or embed it in a larger mesh (--embed, meshdsl.embed)"
+        )
+    distance = float(np.linalg.norm(nearest - block) / scale)
+    if distance > _WORTH_A_NOTE:
+        message = f"the target is unitary only to rounding; using the nearest unitary, at a distance of {distance:.1e}"
+        warnings.warn(message, MeshWarning, stacklevel=5)
+    return nearest, distance
+
+
+def _is_rounding(given: Complexes, nearest: Complexes, stretch: float) -> bool:
+    """Three decimals' worth of error passes in any matrix, and two in one that really has only two."""
+    changes = np.abs(nearest - given)
+    if changes.max() <= 1.5e-3 and stretch <= 1.5e-3 * np.sqrt(max(given.shape)):
+        return True
+    has_two_decimals = given.any() and np.allclose(given, given.round(2), rtol=0, atol=1e-7)
+    return bool(has_two_decimals and stretch < 0.1 and np.sqrt(np.mean(changes[given != 0] ** 2)) <= 0.0071)
+
+
+def dilate(block: Complexes, modes: int | None = None) -> Complexes:
+    """A unitary whose top-left corner is `block`: of this size, or else the smallest."""
+    _, singular, right = np.linalg.svd(block)
+    if singular[0] > 1 + 1e-12:
+        raise MeshError(
+            f"this part of the target would amplify light: its largest singular value is {singular[0]:.6g}; "
+            "divide it by that, or use --embed"
+        )
+    lost = 1 - np.pad(singular, (0, len(right) - len(singular))) ** 2
+    spilt = (np.sqrt(np.abs(lost))[:, None] * right)[lost > 1e-13]
+    needed = len(block) + len(spilt)
+    if modes is not None and modes < needed:
+        raise MeshError(
+            f"this {len(block)} x {len(right)} matrix fits only in a unitary of {needed} modes or more, "
+            f"and the mesh has {modes}; use a larger mesh"
+        )
+    isometry = np.concatenate([block, spilt, np.zeros(((modes or needed) - needed, len(right)))])
+    return np.concatenate([isometry, np.linalg.qr(isometry, mode="complete").Q[:, len(right) :]], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """unitary[outputs][:, inputs] = scale · matrix. The other inputs stay dark."""
+
+    unitary: Complexes
+    scale: float
+    inputs: range
+    outputs: range
+
+
+def embed(matrix: ArrayLike, modes: int | None = None) -> Embedding:
+    """Scale any matrix to a largest singular value of 1, and put it in the corner of a unitary."""
+    block = np.atleast_2d(as_matrix(matrix))
+    if modes is not None and not (isinstance(modes, numbers.Integral) and 1 <= modes <= MODES):
+        raise MeshError(f"modes must be a whole number from 1 to {MODES:,}, such as mesh.modes, not {modes!r:.40}")
+    require_memory(96 * (modes or sum(block.shape)) ** 2, "this embedding")
+    largest = float(np.linalg.norm(block, 2))
+    if largest < 1e-150:
+        raise MeshError("the matrix is all zero, so it has no scale; give one that passes some light")
+    return Embedding(dilate(block / largest, modes), 1 / largest, range(block.shape[1]), range(len(block)))
