@@ -84,7 +84,7 @@ def random_mesh(modes, nodes, seed):
 class BareChip:
     """The Backend protocol and nothing more, with heaters whose curve is no polynomial."""
 
-    def __init__(self, mesh, seed=0, span=2.6 * np.pi, noise=0.0, start=None):
+    def __init__(self, mesh, seed=0, span=2.6 * np.pi, noise=0.0, start=None, dark=0.0):
         self._rng, self._noise, self._mesh = np.random.default_rng(seed), noise, mesh
         self.phase_span, self.readings = span, 0
         shapes = [(len(column.nodes), 2) for column in mesh.columns]
@@ -96,6 +96,8 @@ class BareChip:
         self._paths = np.exp(2j * np.pi * self._rng.random((mesh.depth, mesh.modes)))
         for column in range(mesh.depth if start else 0):  # theta is `start[0]` at the drive `start[1]`
             self._offset[column][:, 0] += start[0] - self._phases(column, np.full(shapes[column], start[1]))[:, 0]
+        offsets = np.random.default_rng([seed, 1])  # its own stream, so that `dark` changes nothing else
+        self._dark = [dark * offsets.random(shape[0]) for shape in shapes]
         self._arrived = {}
 
     def _phases(self, column, drive):
@@ -131,7 +133,9 @@ class BareChip:
         self.readings += 1
         nodes = len(self._taps[column])
         power = np.abs(self._through(column, self._before(column) @ self._field[:, None])[1 : 2 * nodes : 2, 0]) ** 2
-        return self._taps[column] * (power + self._noise / nodes * self._rng.standard_normal(nodes))
+        return self._taps[column] * (
+            power + self._dark[column] + self._noise / nodes * self._rng.standard_normal(nodes)
+        )
 
     def score(self, settings):
         return chip_error(

@@ -17,6 +17,7 @@ import meshdsl
 from meshdsl import InstrumentError, MeshError
 from meshdsl.backends.emulator.server import Emulator
 from meshdsl.backends.lab import rack
+from meshdsl.backends.lab.bench import guarded_rack
 from meshdsl.backends.lab.bench_file import read_bench
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs a pty or POSIX signals")
@@ -145,6 +146,51 @@ def test_a_failed_run_and_the_power_limit_end_in_the_safe_state(cli, folder):
         (folder / "lab.toml").write_text(emulator.bench_text().replace("total_power_mw = 45", "total_power_mw = 22.5"))
         assert "past total_power_mw" in cli("program plan.json --bench lab.toml", status=1).err
         assert not emulator.board.milliwatts.any()
+
+
+def test_resuming_does_not_excuse_a_failed_run(cli):
+    with emulated():
+        for more in ("", "--resume"):
+            cli(f"program plan.json --bench lab.toml --tolerance 1e-7 {more}", status=1)
+
+
+def test_heaters_left_on_by_an_earlier_run_count_towards_the_total(folder):
+    with emulated(edit=lambda text: text.replace("total_power_mw = 45", "total_power_mw = 28")) as emulator:
+        for channel in range(6, 12):
+            emulator.board.set_volts(channel, 2.0)
+        with guarded_rack(read_bench("lab.toml")) as instruments:
+            instruments.set_drives({f"c{k}.n0.{heater}": 0.95 for k in range(3) for heater in ("theta", "phi")})
+        assert emulator.board.milliwatts.sum() == pytest.approx(6 * 0.95 * 3.69, rel=1e-3)
+
+
+def test_a_failed_calibration_ends_in_the_safe_state(cli):
+    with emulated() as emulator:
+        emulator.machine.chip._made.heaters.gain[2, 0] = 0
+        assert "c2.n0" in cli("calibrate plan.json --bench lab.toml -o cal.json", status=1).err
+        assert not emulator.board.milliwatts.any()
+
+
+def test_a_mistake_leaves_a_programmed_chip_as_it_is(cli, folder):
+    cli("calibrate rectangular -p n=4 -o other.json")
+    with emulated() as emulator:
+        cli("program plan.json --bench lab.toml")
+        held, text = emulator.board.milliwatts.copy(), emulator.bench_text()
+        cli("program plan.json --bench lab.toml --calibration other.json", status=1)
+        cli("calibrate plan.json --bench lab.toml -o cal.json --points 3", status=1)
+        (folder / "lab.toml").write_text(text.replace("range_pi = 3.0", "range_pi = 2.5"))
+        assert "range of 3 pi" in cli("apply lab.drives.json --bench lab.toml", status=1).err
+        (folder / "lab.toml").write_text(text.replace("channel = 101", "channel = 999"))
+        assert "still on" in cli("program plan.json --bench lab.toml", status=1).err
+        assert np.array_equal(emulator.board.milliwatts, held)
+
+
+@pytest.mark.parametrize("source", ["qontrol", "scpi"])
+def test_one_bad_channel_does_not_keep_the_others_on(cli, source):
+    with emulated(source=source, edit=lambda text: text.replace("channel = 0 ", "channel = 99 ")) as emulator:
+        for channel in range(12):
+            emulator.board.set_volts(channel, 1.0)
+        assert "c0.n0.theta" in cli("bench off lab.toml", status=1).err
+        assert np.flatnonzero(emulator.board.milliwatts).tolist() == [0]
 
 
 def test_several_changes_settle_once(folder, monkeypatch):

@@ -124,6 +124,20 @@ def test_no_success_on_a_chip_that_was_not_programmed(errors):
     assert not result.ok
 
 
+@pytest.mark.parametrize("n", [4, 5])
+def test_a_dead_heater_does_not_cast_blame_on_its_one_neighbour(n):
+    job = haar_job("rectangular", n)
+    for node in job[0].nodes:
+        result, _, _ = programmed(job, dead_heaters=[f"{node.name}.theta"])
+        assert [fault.name for fault in result.faults] == [node.name]
+
+
+def test_a_failed_run_is_no_baseline(cli):
+    cli("program rectangular -p n=6 -t haar --set dead_heaters=c2.n1.theta --save-chip chip.json", status=1)
+    found = cli("diagnose rectangular -p n=6 -t haar --chip chip.json --json", status=1).json
+    assert found["faults"][0]["name"] == "c2.n1"
+
+
 def test_output_phases_are_set_only_where_they_can_be():
     for coherent in (False, True):
         job = haar_job("triangular", 6)

@@ -79,6 +79,25 @@ def test_noise_costs_accuracy_but_never_honesty(noise):
         assert error < 0.08 or not result.ok
 
 
+@pytest.mark.parametrize("dark", [1e-3, 0.05, -0.05])
+def test_dark_offsets_neither_fail_a_good_run_nor_hide_a_bad_one(dark):
+    result, error, _ = run(*haar_job("rectangular", 6), dark=dark)
+    assert result.ok
+    assert max(error, result.error_estimate) < 1e-5
+    result, error, _ = run(*haar_job("rectangular", 12), dark=dark, span=1.1 * np.pi)
+    assert error > 0.05
+    assert not result.ok
+
+
+def test_columns_that_are_left_alone_are_still_judged():
+    mesh, settings = haar_job("rectangular", 6)
+    chip, plan = BareChip(mesh), meshdsl.make_plan(mesh, settings)
+    drives = meshdsl.execute(plan, chip).drives
+    assert meshdsl.execute(plan, chip, start=drives, from_column=6).ok
+    other = meshdsl.make_plan(*haar_job("rectangular", 6, seed=1))
+    assert meshdsl.execute(other, chip, start=drives, from_column=6).faults[0].column == 0
+
+
 @pytest.mark.parametrize("protocol", ["sequential", "self-configure"])
 def test_the_baselines_take_a_step_for_each_node(protocol):
     result, error, _ = run(*haar_job("triangular", 6), protocol=protocol)

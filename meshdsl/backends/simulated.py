@@ -125,8 +125,8 @@ class SimulatedChip:
     def drift(self, radians: float, heater: str | None = None) -> None:
         """Shift one heater, named NODE.theta or NODE.phi, by this much, or all by a normal draw of this σ."""
         offsets = self._made.heaters.offset
-        if not np.isfinite(radians):
-            raise MeshError(f"a drift of {radians} is not possible; give a finite angle in radians")
+        if not abs(radians) <= 1000:
+            raise MeshError(f"a drift of {radians} is not possible; give an angle of at most 1,000 radians")
         if heater is None:
             offsets += radians * self._rng.standard_normal(offsets.shape)
         else:

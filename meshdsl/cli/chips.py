@@ -1,5 +1,6 @@
 """The options that choose a chip, and a session on it, simulated or on a bench."""
 
+import math
 import tomllib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -101,6 +102,12 @@ class ChipOptions(ModelOptions):
             wrong_usage("--dry-run needs --bench")
         check_output(self.save_chip, (".json",))
 
+    def bench_span(self, mesh: "Mesh") -> float | None:
+        """The phase span that the bench file allows, read without touching an instrument."""
+        from meshdsl.backends.lab.bench_file import read_bench
+
+        return math.pi * read_bench(self.bench, mesh).range_pi if self.bench else None
+
     def beside_bench(self, suffix: str) -> Path:
         from meshdsl.files import as_path
 
@@ -137,23 +144,29 @@ class ChipOptions(ModelOptions):
 
     @contextmanager
     def _on_bench(self, mesh: "Mesh", job: str, plan: "Plan | None", resume: bool) -> Iterator[Session]:
+        import numpy as np
+
         from meshdsl.backends.lab.bench import GeneratorCurves, open_bench
         from meshdsl.backends.lab.bench_file import read_bench
         from meshdsl.compiler.mesh import is_same_mesh
-        from meshdsl.control.drives import load_drives
+        from meshdsl.control.drives import Drives, load_drives
         from meshdsl.control.journal import open_journal
 
         settings, file = read_bench(str(self.bench), mesh).settings, self.beside_bench(".drives.json")
         check_output(str(file))
         earlier = load_drives(file) if file.exists() and job == "diagnose" else None
         earlier = earlier if earlier and is_same_mesh(earlier.mesh, mesh) else None
+        # Diagnosis must leave the mesh alone, so with no record of its heaters they are taken to be at half range.
+        halfway = Drives(mesh, 0.0, np.full((mesh.node_count, 2), 0.5)) if job == "diagnose" else None
         with ExitStack() as stack:
             with progress_bar("calibrating the generator") as progress:
                 generator: GeneratorCurves = (
                     "again" if job == "calibrate" else "kept" if job == "diagnose" else "kept or new"
                 )
                 backend = stack.enter_context(
-                    open_bench(str(self.bench), mesh, holding=earlier, generator=generator, progress=progress)
+                    open_bench(
+                        str(self.bench), mesh, holding=earlier or halfway, generator=generator, progress=progress
+                    )
                 )
             journal = stack.enter_context(
                 open_journal(self.beside_bench(f".{job}.jsonl"), backend, plan, resume=resume)

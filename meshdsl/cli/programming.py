@@ -27,7 +27,7 @@ _MOST_FAULTS = 20
 Tolerance = Annotated[float, option("Fail if the taps put the matrix error above this.", min=1e-12)]
 
 
-class _NotProgrammed(MeshError):
+class NotProgrammed(MeshError):
     """Leaves a bench's session by the path that ends in the safe state."""
 
 
@@ -52,12 +52,9 @@ def program(
     as_json: Json = False,
 ) -> None:
     """Program a chip to a target, or by a saved plan, from its tap powers alone."""
-    from meshdsl.control.calibration import load_calibration
-    from meshdsl.control.journal import read_journal
-
     chips.check()
-    if run.no_feedback and (not run.calibration or run.resume or run.report):
-        wrong_usage("--no-feedback needs --calibration, and goes with neither --resume nor --report")
+    if run.no_feedback and not run.calibration:
+        wrong_usage("--no-feedback needs --calibration")
     if run.resume and (not chips.bench or run.calibration):
         wrong_usage("--resume needs --bench, and starts from the journal, not from a calibration")
     inputs = [source.source, run.calibration, chips.chip, *target.files]
@@ -65,36 +62,31 @@ def program(
     check_output(run.save_drives, inputs=inputs)
     check_output(chips.save_chip, inputs=[name for name in inputs if name is not chips.chip])
     plan, facts = planning.obtain(source, target)
-    calibration = load_calibration(run.calibration) if run.calibration else None
-    if (calibration or run.resume) and plan.protocol != "parallel":
-        wrong_usage("--calibration and --resume need the parallel protocol")
+    start, finished = _starting_point(plan, chips, run)
     if chips.dry_run:
-        each = CHECK_READINGS + (0 if run.no_feedback else _WARM_READINGS if calibration else _COLD_READINGS)
+        each = CHECK_READINGS + (0 if run.no_feedback else _WARM_READINGS if run.calibration else _COLD_READINGS)
         chips.rehearse(plan.mesh, each * plan.input_count, as_json)
         return
-    earlier = read_journal(chips.beside_bench(".program.jsonl"), plan) if run.resume else None
     try:
         with chips.session(plan.mesh, target.seed, "program", plan, resume=run.resume) as session:
             before = session.true_error(plan.settings)
-            if calibration and run.no_feedback:
-                result, drives, faults, record = None, *_set_blind(plan, session, calibration, run.tolerance)
-            else:
-                result = _feed_back(plan, session, calibration, earlier, run.tolerance)
-                drives, faults, record = result.drives, result.faults, result_record(result, session)
-            if faults and chips.bench:
-                raise _NotProgrammed
-            drives = keep(session, plan, drives) if session.is_kept or run.save_drives else drives
-    except _NotProgrammed:
+            result = _run(plan, session, start, finished, run)
+            drives = session.last_run = result.drives
+            if result.faults and chips.bench:
+                raise NotProgrammed
+            if result.ok and (session.is_kept or run.save_drives):
+                drives = keep(session, plan, drives)
+    except NotProgrammed:
         tell("note", "the run failed, so its drives were not kept on the chip")
     if run.save_drives:
         drives.save(run.save_drives)
-    with_phases = bool(result and result.output_phases_set)
+    with_phases, faults = result.output_phases_set, result.faults
     record = {
         "ok": not faults,
         "nodes": plan.mesh.node_count,
         "probes": plan.probes,
         "error_gain": plan.error_gain,
-        **record,
+        **result_record(result, session),
     }
     if before is not None:
         record |= {
@@ -102,8 +94,10 @@ def program(
             "error_after": session.true_error(plan.settings, output_phases=with_phases),
         }
     facts += [("chip", f"the bench {chips.bench}" if chips.bench else f"simulated, {chips.chip or 'default'}")]
-    facts += (plan_facts(plan) if result else []) + run_facts(record, plan, with_phases)
-    if run.report and result:
+    facts += (
+        [("steps", "none: set from the calibration, then checked")] if run.no_feedback else plan_facts(plan)
+    ) + run_facts(record, plan, with_phases)
+    if run.report:
         from meshdsl.report.pages import write_run_page
 
         write_run_page(
@@ -122,22 +116,38 @@ def program(
     finish(faults)
 
 
-def _feed_back(
-    plan: "Plan",
-    session: Session,
-    calibration: "Calibration | None",
-    earlier: "tuple[Drives, int] | None",
-    tolerance: float,
+def _starting_point(plan: "Plan", chips: ChipOptions, run: RunOptions) -> "tuple[Calibration | Drives | None, int]":
+    """A first guess, and how many columns it is to leave alone. All is checked before a bench is touched."""
+    from meshdsl.control.calibration import load_calibration
+    from meshdsl.control.drives import Drives
+    from meshdsl.control.journal import read_journal
+
+    if not (run.calibration or run.resume):
+        return None, 0
+    if plan.protocol != "parallel":
+        wrong_usage("--calibration and --resume need the parallel protocol")
+    start: Calibration | Drives
+    if run.calibration:
+        start, finished = load_calibration(run.calibration), 0
+    else:
+        start, finished = read_journal(chips.beside_bench(".program.jsonl"), plan)
+    start.check_fits(plan.mesh, chips.bench_span(plan.mesh) or start.phase_span)
+    if run.no_feedback and not isinstance(start, Drives):
+        return Drives(plan.mesh, start.phase_span, start.drives(plan.settings)), plan.mesh.depth
+    return start, finished
+
+
+def _run(
+    plan: "Plan", session: Session, start: "Calibration | Drives | None", finished: int, run: RunOptions
 ) -> "Result":
+    from meshdsl.control.drives import Drives
     from meshdsl.control.execution import execute
     from meshdsl.control.journal import first_column_to_redo
 
-    first = first_column_to_redo(plan, session.backend, *earlier) if earlier else 0
-    if earlier:
-        tell(
-            "note",
-            f"{earlier[1]} columns were finished, and {first} of them still hold; going on from column {first}",
-        )
+    first = finished
+    if run.resume and isinstance(start, Drives):
+        first = first_column_to_redo(plan, session.backend, start, finished)
+        tell("note", f"{finished} columns were finished, and {first} of them still hold; going on from column {first}")
     with progress_bar("programming") as advance:
 
         def progress(done: int, total: int) -> None:
@@ -145,21 +155,12 @@ def _feed_back(
                 session.journal.note(finished=first + done)
             advance(done, total)
 
-        start = earlier[0] if earlier else calibration
-        return execute(plan, session.backend, start=start, from_column=first, tolerance=tolerance, progress=progress)
-
-
-def _set_blind(
-    plan: "Plan", session: Session, calibration: "Calibration", tolerance: float
-) -> "tuple[Drives, Sequence[Fault], dict[str, Any]]":
-    """The taps are read only afterwards, to say whether the calibration held."""
-    from meshdsl.control.diagnosis import diagnose
-    from meshdsl.control.drives import Drives
-
-    calibration.check_fits(plan.mesh, session.backend.phase_span)
-    drives = Drives(plan.mesh, calibration.apply(plan.settings, session.backend))
-    check = diagnose(plan, session.backend, threshold=2 * tolerance)
-    return drives, check.faults, {"steps": 0, "readings": check.readings}
+        result = execute(
+            plan, session.backend, start=start, from_column=first, tolerance=run.tolerance, progress=progress
+        )
+    if session.journal and plan.protocol == "parallel" and result.faults:
+        session.journal.note(finished=result.faults[0].column)  # a resumed run must not build on a failed column
+    return result
 
 
 def result_record(result: "Result", session: Session) -> dict[str, Any]:
@@ -175,21 +176,11 @@ def result_record(result: "Result", session: Session) -> dict[str, Any]:
 
 
 def run_facts(record: dict[str, Any], plan: "Plan", with_phases: bool) -> Facts:
-    if "lab_seconds" in record:
-        each = record["readings"] / max(plan.input_count, 1)
-        facts = [
-            (
-                "readings",
-                f"{record['readings']:,} ({each:.1f} for each probe); about {duration(record['lab_seconds'])} in a lab",
-            ),
-            (
-                "nodes",
-                f"{record['nulled']:,} nulled, {record['limited']:,} limited by their split range, "
-                f"{record['faulty']:,} faulty",
-            ),
-        ]
-    else:
-        facts = [("readings", f"{record['readings']:,}, only to check the result; no feedback")]
+    each = f" ({record['readings'] / plan.input_count:.1f} for each probe)" if plan.steps else ""
+    facts = [
+        ("readings", f"{record['readings']:,}{each}; about {duration(record['lab_seconds'])} in a lab"),
+        ("nodes", "{nulled:,} nulled, {limited:,} limited by their split range, {faulty:,} faulty".format(**record)),
+    ]
     errors = (
         {"error_before": "error before", "error_after": "error after"}
         if "error_after" in record

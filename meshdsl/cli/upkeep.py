@@ -1,5 +1,6 @@
 """Commands that look after a chip: calibrate, diagnose, apply and drift."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Annotated, Any, Literal
 
@@ -9,7 +10,7 @@ from meshdsl.cli.chips import ChipOptions, keep
 from meshdsl.cli.design import mesh_summary
 from meshdsl.cli.options import All, Json, MeshOptions, Seed, check_output, option, wrong_usage
 from meshdsl.cli.output import listed, print_json, print_table, progress_bar, say, tell
-from meshdsl.cli.programming import CHECK_READINGS, Tolerance, finish, result_record
+from meshdsl.cli.programming import CHECK_READINGS, NotProgrammed, Tolerance, finish, result_record
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
 from meshdsl.errors import MeshError, count
 
@@ -53,17 +54,24 @@ def calibrate(
     chips.check()
     check_output(output, inputs=[source.source, chips.chip])
     mesh = source.with_cell(load_plan(source.source).mesh) if is_stored_file(source.source) else source.load()
+    sweeps.check_sweep(chips.bench_span(mesh) or 0.0, points, probes, curve)
     if chips.dry_run:
         chips.rehearse(mesh, 2 * points * probes * mesh.depth, as_json)
         return
     if chips.bench and not output:
         wrong_usage("name a file for the calibration with -o, or the bench's work would be lost")
-    with chips.session(mesh, seed, "calibrate") as session, progress_bar("calibrating") as progress:
+    with (
+        suppress(NotProgrammed),
+        chips.session(mesh, seed, "calibrate") as session,
+        progress_bar("calibrating") as progress,
+    ):
         found = sweeps.calibrate(mesh, session.backend, points=points, probes=probes, kind=curve, progress=progress)
         session.last_run = None
         if output:
             found.save(output)
             tell("note", f"wrote {output}")
+        if found.faults and chips.bench:
+            raise NotProgrammed
     for warning in found.warnings[:20]:
         tell("warning", warning)
     worst, weakest = float(found.residual.max(initial=0)), float(found.visibility.min(initial=1))
@@ -167,6 +175,8 @@ def diagnose(
         chips.rehearse(plan.mesh, CHECK_READINGS * plan.input_count, as_json)
         return
     given, record = load_drives(drives) if drives else None, dict[str, Any]()
+    if given:
+        given.check_fits(plan.mesh, chips.bench_span(plan.mesh) or given.phase_span)
     with chips.session(plan.mesh, target.seed, "diagnose", plan) as session:
         since = given or session.last_run
         with progress_bar("diagnosing") as progress:
@@ -186,7 +196,7 @@ def diagnose(
             faults = result.faults
             if faults and chips.bench:
                 raise MeshError(f"the repair failed at {faults[0].name}: {faults[0].reason}")
-            keep(session, plan, result.drives)
+            session.last_run = result.drives if faults else keep(session, plan, result.drives)
             record = {
                 "repair": {
                     "from_column": first,
@@ -244,6 +254,7 @@ def apply(
     if not (chips.bench or chips.is_saved):
         wrong_usage("apply needs the chip that the drives are for: --bench, or --chip with a saved chip")
     saved = load_drives(drives)
+    saved.check_fits(saved.mesh, chips.bench_span(saved.mesh) or saved.phase_span)
     if chips.dry_run:
         chips.rehearse(saved.mesh, 0, as_json)
         return
@@ -274,5 +285,5 @@ def drift(
         say(
             f"Shifted {heater} by {radians:g} rad."
             if heater
-            else f"Shifted every heater at random, with sigma {radians:g} rad."
+            else f"Shifted every heater at random, with sigma {abs(radians):g} rad."
         )

@@ -8,9 +8,10 @@ from typing import get_args
 import numpy as np
 
 from meshdsl.arrays import Complexes, Floats
-from meshdsl.compiler.mesh import Mesh, Node, check_same_mesh
+from meshdsl.compiler.mesh import Mesh, Node
 from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
 from meshdsl.control.backend import Backend
+from meshdsl.control.drives import check_same_chip
 from meshdsl.control.fringes import CurveKind, complaint, curve_table, drive_for, is_usable, phase_at
 from meshdsl.control.link import Link
 from meshdsl.control.outcome import Fault
@@ -96,12 +97,7 @@ class Calibration:
         return drives
 
     def check_fits(self, mesh: Mesh, phase_span: float) -> None:
-        check_same_mesh(self.mesh, mesh, "calibration")
-        if abs(phase_span - self.phase_span) > 1e-6:
-            raise MeshError(
-                f"this calibration was made with a phase span of {self.phase_span:.4g} rad, and the chip now has "
-                f"{phase_span:.4g}; calibrate again"
-            )
+        check_same_chip("calibration", (self.mesh, self.phase_span), (mesh, phase_span))
 
     def save(self, path: PathLike) -> None:
         body = {

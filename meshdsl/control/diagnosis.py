@@ -11,7 +11,7 @@ from meshdsl.control.drives import Drives
 from meshdsl.control.link import Link
 from meshdsl.control.outcome import Fault
 from meshdsl.control.plan import Plan, Step, check_plan
-from meshdsl.control.probes import probe_pattern, trace_back
+from meshdsl.control.probes import bright_probes
 from meshdsl.errors import MeshError
 from meshdsl.optics.node import inverse_nodes, node_matrices
 
@@ -94,12 +94,9 @@ def _measure_directions(link: Link, step: Step, inverses: Complexes) -> tuple[Fl
     A dark tap brightens only with the square of a drift. So the probes are also sent with the bottom
     outputs lit, and mixed with those in two phases. That is linear, and gain and dark offset cancel.
     """
-    layout, column, tops = link.layout, step.column, step.inputs
-    lanes = layout.lanes[layout.span(column)]
-    wanted = np.zeros((layout.modes, len(tops)), dtype=np.complex128)
-    wanted[lanes[:, 1]] = probe_pattern(len(lanes), len(tops))
-    bottoms = trace_back(layout, inverses, wanted, np.full(len(tops), column))
-    repeats = [link.read(column, tops) for _ in range(2 + _NOISE_SAMPLES // (len(lanes) * len(tops)))]
+    column, tops = step.column, step.inputs
+    bottoms = bright_probes(link.layout, inverses, column, len(tops))
+    repeats = [link.read(column, tops) for _ in range(2 + _NOISE_SAMPLES // (len(step.indices) * len(tops)))]
     noise = np.sqrt(np.var(repeats, axis=0, ddof=1).mean() / len(tops))
     dark, bright = np.mean(repeats, axis=(0, 1)), link.read(column, bottoms).mean(axis=0)
     components = []

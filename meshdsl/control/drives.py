@@ -5,14 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshdsl.arrays import Floats
-from meshdsl.compiler.mesh import Mesh
+from meshdsl.compiler.mesh import Mesh, check_same_mesh
 from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
 from meshdsl.control.backend import Backend, offers
 from meshdsl.control.link import Link
 from meshdsl.documents import Document, open_document, save_document
+from meshdsl.errors import MeshError
 from meshdsl.files import PathLike
 
 _VERSION = 1
+
+
+def check_same_chip(thing: str, made_for: tuple[Mesh, float], chip: tuple[Mesh, float]) -> None:
+    """Each is a mesh and its phase span. Drives are fractions of that span, so they mean nothing under another."""
+    check_same_mesh(made_for[0], chip[0], thing)
+    if abs(made_for[1] - chip[1]) > 1e-6:
+        raise MeshError(
+            f"this {thing} is for heaters with a range of {made_for[1] / np.pi:.4g} pi, and they now have "
+            f"{chip[1] / np.pi:.4g} pi; restore the range and the limits, or start afresh"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,18 +31,25 @@ class Drives:
     """`heaters` is (nodes, 2). `directions` is a diagnosis made at the time, for later ones to compare with."""
 
     mesh: Mesh
+    phase_span: float
     heaters: Floats
     outputs: Floats | None = None
     directions: Floats | None = None
 
+    def check_fits(self, mesh: Mesh, phase_span: float) -> None:
+        check_same_chip("set of drives", (self.mesh, self.phase_span), (mesh, phase_span))
+
     def apply(self, backend: Backend) -> None:
-        Link(backend, self.mesh.layout).drive_all(self.heaters)
+        link = Link(backend, self.mesh.layout)
+        self.check_fits(self.mesh, link.span)
+        link.drive_all(self.heaters)
         if self.outputs is not None and offers(backend, "set_output_drive"):
             backend.set_output_drive(self.outputs.copy())  # type: ignore[attr-defined]
 
     def to_json(self) -> Document:
         return {
             "mesh": mesh_to_json(self.mesh),
+            "phase_span": self.phase_span,
             "heaters": self.heaters.tolist(),
             "directions": None if self.directions is None else self.directions.tolist(),
             "outputs": None if self.outputs is None else self.outputs.tolist(),
@@ -53,7 +71,7 @@ def drives_from_json(stored: Document, label: str) -> Drives:
         None if stored[key] is None else np.array(stored[key], dtype=float).reshape(shape)
         for key, shape in (("outputs", (mesh.modes,)), ("directions", (mesh.node_count, 3)))
     )
-    return Drives(mesh, heaters, outputs, directions)
+    return Drives(mesh, float(stored["phase_span"]), heaters, outputs, directions)
 
 
 def load_drives(path: PathLike) -> Drives:

@@ -3,22 +3,22 @@
 import numpy as np
 
 from meshdsl.arrays import Floats, frozen
-from meshdsl.compiler.mesh import check_same_mesh
 from meshdsl.control.backend import Backend, Progress, offers
 from meshdsl.control.calibration import Calibration, Guide
 from meshdsl.control.drives import Drives
 from meshdsl.control.judge import Judge
 from meshdsl.control.link import Link
-from meshdsl.control.nullify import Guess, Nulling, nullify
+from meshdsl.control.nullify import TINY, Guess, Nulling, nullify
 from meshdsl.control.outcome import Fault
 from meshdsl.control.output_phases import set_output_phases
 from meshdsl.control.plan import Plan, Step, check_plan
-from meshdsl.control.probes import check_probes
+from meshdsl.control.probes import bright_probes, check_probes, lane_probes
 from meshdsl.control.result import Result
 from meshdsl.errors import MeshError
 from meshdsl.optics.node import inverse_nodes, node_matrices
 
 TOLERANCE = 0.05
+_DARK_PROBES = 4
 
 
 def execute(
@@ -33,18 +33,22 @@ def execute(
     """Program a chip from its tap powers alone.
 
     `start` gives the feedback a first guess. With earlier drives, `from_column` leaves the columns
-    before it at those. The run fails if a node is faulty, or if the taps put the error above `tolerance`.
+    before it at those, and only checks them. The run fails if a node is faulty, or if the taps put
+    the error above `tolerance`.
     """
     check_plan(plan)
     _check_options(plan, start, from_column, tolerance)
-    run, layout = _Run(plan, backend, tolerance, from_column), plan.mesh.layout
+    run, layout = _Run(plan, backend, tolerance), plan.mesh.layout
     link, guide = run.link, None
-    if isinstance(start, Calibration):
+    if start is not None:
         start.check_fits(plan.mesh, link.span)
+    if isinstance(start, Calibration):
         guide = Guide(start, plan.settings)
     # With every heater already near its final power, later columns change the heat on earlier ones least.
     link.drive_all(start.heaters if isinstance(start, Drives) else np.full((layout.node_count, 2), 0.5))
     steps = [step for step in plan.steps if step.column >= from_column]
+    for step in plan.steps[:from_column]:
+        run.inspect(step)
     for done, step in enumerate(steps, 1):
         span = layout.span(step.column)
         run.tune(step, guide.drives(step.column) if guide else link.drives[span].copy() if start else None)
@@ -62,25 +66,22 @@ def _check_options(plan: Plan, start: object, from_column: int, tolerance: float
         raise MeshError(f"start must be a calibration or a result's drives, not {type(start).__name__}")
     if start is not None and plan.protocol != "parallel":
         raise MeshError(f"a warm start needs a parallel plan, not a {plan.protocol} one; make the plan again")
-    if isinstance(start, Drives):
-        check_same_mesh(start.mesh, plan.mesh, "set of drives")
     if from_column and not (isinstance(start, Drives) and from_column in range(plan.mesh.depth + 1)):
         raise MeshError(f"from_column must be from 0 to {plan.mesh.depth}, and needs the earlier drives as start")
 
 
 class _Run:
-    def __init__(self, plan: Plan, backend: Backend, tolerance: float, from_column: int) -> None:
+    def __init__(self, plan: Plan, backend: Backend, tolerance: float) -> None:
         layout = plan.mesh.layout
         self.plan, self.link, self.judge = plan, Link(backend, layout), Judge(plan, tolerance)
         self.inverses = inverse_nodes(node_matrices(plan.settings.theta, plan.settings.phi), plan.transmission)
         self.checks = check_probes(layout, self.inverses)
         self.found: list[dict[int, Nulling]] = [{} for _ in range(layout.depth)]
         self.untuned = layout.sizes.copy()
-        self.next_to_judge = from_column
+        self.next_to_judge = 0
         self.noise = 0.0  # in fringes, as the last step found it
 
     def tune(self, step: Step, start: Floats | None) -> None:
-        """Null a step's nodes, and judge each column once it and all before it are tuned."""
         link = self.link
         drives = link.drives[link.layout.span(step.column)].copy()
 
@@ -89,10 +90,28 @@ class _Run:
             link.drive(step.column, drives)
             return link.read(step.column, step.inputs)[:, step.indices]
 
-        lever = np.abs(np.sin(step.theta)) if self.plan.mesh.cell.phi_is_outside else np.ones(len(step.theta))
-        guess = None if start is None else Guess(start * link.span, lever, self.noise)
+        guess = None if start is None else Guess(start * link.span, self._lever(step), self.noise)
         found = nullify(measure, len(step.indices), link.span, guess)
         self.noise = float(np.median(np.minimum(found.noise / found.fringe, 1)))
+        self._record(step, found)
+
+    def inspect(self, step: Step) -> None:
+        """Read a column that is to stay as it is, so that it is judged like the others."""
+        link, column, nodes = self.link, step.column, len(step.indices)
+        repeats = np.array([link.read(column, step.inputs).mean(axis=0) for _ in range(2 + 4 // nodes)])
+        power, noise = repeats.mean(axis=0), np.full(nodes, np.sqrt(repeats.var(axis=0, ddof=1).mean()))
+        bright = link.read(column, bright_probes(link.layout, self.inverses, column, len(step.inputs))).mean(axis=0)
+        phases, no_survey = link.drives[step.numbers] * link.span, np.full((nodes, 3, 3), np.nan)
+        fringe, unpinned = np.maximum(np.abs(bright - power), TINY), np.zeros(nodes, dtype=bool)
+        self._record(
+            step, Nulling(phases, power, fringe, noise, np.zeros(nodes), self._lever(step), no_survey, unpinned)
+        )
+
+    def _lever(self, step: Step) -> Floats:
+        return np.abs(np.sin(step.theta)) if self.plan.mesh.cell.phi_is_outside else np.ones(len(step.theta))
+
+    def _record(self, step: Step, found: Nulling) -> None:
+        """Judge each column once it and all before it are done."""
         self.found[step.column][int(step.indices[0])] = found
         self.untuned[step.column] -= len(step.indices)
         while self.next_to_judge < len(self.untuned) and not self.untuned[self.next_to_judge]:
@@ -104,7 +123,19 @@ class _Run:
         whole = Nulling._make(np.concatenate(field) for field in zip(*parts, strict=True))
         check = self.link.read(column, self.checks[column : column + 1])[0]
         has_floor = np.any(np.abs(whole.power) > self.judge.margin(whole) * whole.fringe)
-        self.judge.column(column, whole, check, self.link.read_dark(column) if has_floor else None)
+        self.judge.column(column, whole, check, self._dark(column, whole.power) if has_floor else None)
+
+    def _dark(self, column: int, null: Floats) -> Floats:
+        """The taps with no light. If it cannot be blocked, it is sent past them, down a few single lanes in turn."""
+        dark, layout = self.link.read_dark(column), self.link.layout
+        if dark is not None:
+            return dark
+        others = np.delete(np.arange(layout.modes), layout.lanes[layout.span(column), 1])
+        if len(others) == 1:  # light has no way round the only node, so a floor may be light
+            return np.minimum(null, 0)
+        lanes = others[np.unique(np.linspace(0, len(others) - 1, _DARK_PROBES).astype(int))]
+        inputs = lane_probes(layout, self.inverses, column, lanes, np.eye(len(lanes), dtype=np.complex128))
+        return np.asarray(np.minimum(null, self.link.read(column, inputs).min(axis=0)))
 
     def finish(self, steps: int) -> Result:
         link, judge, mesh, output_drives = self.link, self.judge, self.plan.mesh, None
@@ -123,5 +154,5 @@ class _Run:
             output_phases_set=output_drives is not None and not judge.faults,
             nodes=tuple(judge.outcomes),
             error_by_column=frozen(judge.error_by_column),
-            drives=Drives(mesh, frozen(link.drives.copy()), output_drives),
+            drives=Drives(mesh, link.span, frozen(link.drives.copy()), output_drives),
         )

@@ -78,7 +78,7 @@ def open_journal(path: Path, backend: Backend, plan: Plan | None, *, resume: boo
         path.replace(path.with_suffix(".previous" + path.suffix))
     with path.open("a", encoding="utf-8") as stream:
         journal = Journal(backend, stream)
-        journal.note(format="meshdsl-journal", version=_VERSION, plan=_fingerprint(plan))
+        journal.note(format="meshdsl-journal", version=_VERSION, plan=_fingerprint(plan), phase_span=journal.phase_span)
         yield journal
 
 
@@ -86,7 +86,7 @@ def read_journal(path: Path, plan: Plan) -> tuple[Drives, int]:
     """The drives of the columns that a run finished, half drive elsewhere, and how many it finished."""
     if not path.exists():
         raise MeshError(f"there is no journal {path} to resume from; run without --resume")
-    layout, finished = plan.mesh.layout, 0
+    layout, finished, span = plan.mesh.layout, 0, 0.0
     heaters = np.full((layout.node_count, 2), 0.5)
     for number, line in enumerate(read_text(path).split("\n")[:-1], 1):
         try:
@@ -94,6 +94,7 @@ def read_journal(path: Path, plan: Plan) -> tuple[Drives, int]:
             check_version(path, "journal", entry.get("version"), _VERSION)
             if number == 1 and entry["plan"] != _fingerprint(plan):
                 raise MeshError(f"{path} is the journal of another plan; give the same plan, or run without --resume")
+            span = float(entry.get("phase_span", span))
             if "drive" in entry:
                 heaters[layout.span(entry["column"])] = entry["drive"]
             finished = int(entry.get("finished", finished))
@@ -102,7 +103,7 @@ def read_journal(path: Path, plan: Plan) -> tuple[Drives, int]:
         except (AttributeError, LookupError, TypeError, ValueError):
             raise MeshError(f"{path}:{number}: this journal is damaged; run without --resume") from None
     heaters[layout.starts[finished] :] = 0.5
-    return Drives(plan.mesh, heaters), finished
+    return Drives(plan.mesh, span, heaters), finished
 
 
 def first_column_to_redo(plan: Plan, backend: Backend, drives: Drives, finished: int) -> int:

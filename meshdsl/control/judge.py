@@ -3,7 +3,7 @@
 import numpy as np
 
 from meshdsl.arrays import Floats
-from meshdsl.control.nullify import Nulling
+from meshdsl.control.nullify import TINY, Nulling
 from meshdsl.control.outcome import Fault, NodeOutcome, Status
 from meshdsl.control.plan import Plan
 
@@ -88,10 +88,12 @@ class Judge:
             expected = max(split if split > 0.15 and residual else 0.0, np.sqrt(residual) * (residual > 0.02))
             if by_phi < 0.25 * expected * by_theta:
                 return "its phi heater has no effect: check that heater and its wiring"
+        if found.fringe[index] <= max(noise, TINY):
+            return "its tap does not respond: check its detector and the waveguides before it"
         if found.pinned[index] and residual > _OUT_OF_RANGE:
             return "its null lies past the end of a heater's range: allow more power"
         if residual > _NOT_NULLED:
-            return f"its tap cannot be nulled ({residual:.0%} of the light stays): check its couplers and inputs"
+            return f"its tap is not nulled ({residual:.0%} of the light stays): check its couplers and inputs"
         return ""
 
     def _why_light_strays(self, error: float, noise: float, residual: float, leak: float) -> str:
@@ -99,5 +101,5 @@ class Judge:
         if noise > error**2 / 6:
             return f"{start}; the detectors are noisy, so average longer or use more light"
         if residual > leak / 2:
-            return f"{start}; the nulls are shallow, so check the couplers, the inputs and the detectors' dark offset"
-        return f"{start}; use more probes, or a plan that allows for unequal loss"
+            return f"{start}; the nulls are shallow, so check the couplers, the inputs and any calibration"
+        return f"{start}; use more probes (--probes), or allow for unequal loss (--loss)"

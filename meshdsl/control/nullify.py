@@ -26,7 +26,7 @@ _WARM_TOLERANCE = 1e-4
 _MOST_ROUNDS = 14
 _MOST_STALLS = 2
 _NOISE_SAMPLES = 8
-_TINY = 1e-100
+TINY = 1e-100
 
 
 class Nulling(NamedTuple):
@@ -69,7 +69,7 @@ class _Search:
         self.measure, self.span, self.warm = measure, span, warm
         self.widths = np.full((nodes, 2), _WARM if warm else _WIDE)
         self.fringe, self.noise, self.uncertainty = np.ones(nodes), np.zeros(nodes), np.zeros(nodes)
-        self.lever = np.ones(nodes)
+        self.lever, self.responds = np.ones(nodes), np.ones(nodes, dtype=bool)
         self.wide_grid = np.full((nodes, 3, 3), np.nan)
         self.ages = np.zeros(nodes, dtype=np.int64)  # rounds since each node's survey
         self.restarts = np.zeros(nodes, dtype=np.int64)
@@ -81,7 +81,7 @@ class _Search:
 
     def survey(self) -> None:
         grid = self._sample()
-        self.wide_grid, self.fringe = grid.powers, np.maximum(1.2 * np.ptp(grid.powers, axis=(1, 2)), _TINY)
+        self.wide_grid, self.fringe = grid.powers, np.maximum(1.2 * np.ptp(grid.powers, axis=(1, 2)), TINY)
         # A node has two nulls, half a turn of phi apart. Take the one with more room to the range's ends.
         reach = np.full_like(self.phases, min(np.pi, self.span / 2))
         best, saving = lowest_points(grid.surface, -reach, reach, False)
@@ -122,9 +122,10 @@ class _Search:
         """Take one grid, move to its lowest point, and say whether the nodes have settled."""
         grid = self._sample()
         if not self.sizes:
+            self.responds = self.warm | (grid.fringe > 0.15 * self.fringe)  # a dead theta must not sway the others
             seen = grid.fringe if self.warm else np.clip(grid.fringe, 0.7 * self.fringe, 1.4 * self.fringe)
-            self.fringe = np.maximum(seen, _TINY)
-        alive = self.fringe > 5 * self.noise + _TINY
+            self.fringe = np.maximum(seen, TINY)
+        alive = self.responds & (self.fringe > 5 * self.noise + TINY)
         self._allow_for_misfit(grid, alive)
         # From here on, powers are in fringes and errors are amplitudes at the tap.
         noise, power = np.minimum(self.noise / self.fringe, 1.0), grid.powers[:, 0, 0] / self.fringe
@@ -160,9 +161,9 @@ class _Search:
 
     def _error_left(self, move: Floats, sizes: Floats, scatter: Floats) -> float:
         """Estimate it from how fast the moves shrink, and from the heat that this move gave to neighbours."""
-        shrink = min(1.0, _rms(sizes) / max(self.sizes[-1] if self.sizes else _WARM, _TINY))
+        shrink = min(1.0, _rms(sizes) / max(self.sizes[-1] if self.sizes else _WARM, TINY))
         # Less than this is explained by the heaters' own curvature.
-        crosstalk = 2 * _median(sizes - scatter) / max(self.travel, _TINY) - _CURVATURE / 4 if self.sizes else 0.0
+        crosstalk = 2 * _median(sizes - scatter) / max(self.travel, TINY) - _CURVATURE / 4 if self.sizes else 0.0
         self.stalls += shrink > 0.8 and len(self.sizes) > 2
         self.travel = _rms(move)
         self.sizes.append(_rms(sizes))
@@ -251,7 +252,7 @@ def _noise_widths(noise: Floats, lever: Floats) -> Floats:
     """The narrowest useful grid: noise and curvature spoil one equally at the cube root, and the fringe must show."""
     theta = np.clip(np.maximum(np.cbrt(noise / _CURVATURE), 10 * np.sqrt(noise)), _NARROWEST, 1.5)
     # A weak phi needs a wider grid, but no wider than it must be: its heat leaks into theta.
-    phi = np.maximum(theta / np.cbrt(lever + _TINY), 7 * np.sqrt(noise) / (lever + _TINY))
+    phi = np.maximum(theta / np.cbrt(lever + TINY), 7 * np.sqrt(noise) / (lever + TINY))
     return np.stack([theta, np.minimum(phi, np.minimum(1.2, 20 * theta))], axis=1)
 
 

@@ -41,6 +41,19 @@ def column_probes(layout: Layout, inverses: Complexes, probes: int) -> Complexes
     return trace_back(layout, inverses, wanted, np.repeat(np.arange(layout.depth), counts))
 
 
+def lane_probes(layout: Layout, inverses: Complexes, column: int, lanes: Indices, pattern: Complexes) -> Complexes:
+    """Inputs that light these lanes after a column: one for each column of `pattern`, which has a row for each lane."""
+    wanted = np.zeros((layout.modes, pattern.shape[-1]), dtype=np.complex128)
+    wanted[lanes] = pattern
+    return trace_back(layout, inverses, wanted, np.full(pattern.shape[-1], column))
+
+
+def bright_probes(layout: Layout, inverses: Complexes, column: int, probes: int) -> Complexes:
+    """Like a column's own probes, but lighting its taps."""
+    bottoms = layout.lanes[layout.span(column), 1]
+    return lane_probes(layout, inverses, column, bottoms, probe_pattern(len(bottoms), probes))
+
+
 def check_probes(layout: Layout, inverses: Complexes) -> Complexes:
     """For each column, an input that lights all but its bottom outputs, in unrelated phases.
 

@@ -19,7 +19,7 @@ from meshdsl.control.fringes import (
     phase_at,
 )
 from meshdsl.control.link import Link
-from meshdsl.control.probes import probe_pattern, trace_back
+from meshdsl.control.probes import lane_probes, probe_pattern
 from meshdsl.errors import MeshError
 from meshdsl.optics.cell import Cell
 from meshdsl.optics.node import inverse_nodes
@@ -41,12 +41,7 @@ def calibrate(
     """Measure every heater's curve from the taps, with `points` drives in each sweep."""
     check_mesh(mesh)
     link = Link(backend, mesh.layout)
-    fewest = max(FEWEST_POINTS, int(link.span / 1.5) + 2)
-    for name, value, least in (("points", points, fewest), ("probes", probes, 1)):
-        if not (isinstance(value, numbers.Integral) and least <= value <= 10_000):
-            raise MeshError(f"{name} must be a whole number from {least} to 10,000, not {value!r:.40}")
-    if kind not in get_args(CurveKind):
-        raise MeshError(f"a curve is a 'cubic' or a 'table', not {kind!r:.40}")
+    check_sweep(link.span, points, probes, kind)
     sweeper = _Sweeper(mesh, link, np.linspace(0, 1, points), probes, kind)
     link.drive_all(np.full((mesh.node_count, 2), 0.5))
     columns = []
@@ -62,6 +57,15 @@ def calibrate(
     )
     curves, fronts, visibility, residual = (np.concatenate(parts) for parts in zip(*columns or [empty], strict=True))
     return Calibration(mesh, link.span, kind, curves, fronts, visibility, residual, link.readings)
+
+
+def check_sweep(phase_span: float, points: int, probes: int, kind: str) -> None:
+    fewest = max(FEWEST_POINTS, int(phase_span / 1.5) + 2)
+    for name, value, least in (("points", points, fewest), ("probes", probes, 1)):
+        if not (isinstance(value, numbers.Integral) and least <= value <= 10_000):
+            raise MeshError(f"{name} must be a whole number from {least} to 10,000, not {value!r:.40}")
+    if kind not in get_args(CurveKind):
+        raise MeshError(f"a curve is a 'cubic' or a 'table', not {kind!r:.40}")
 
 
 def brightest_phase(cell: Cell, heater: int, other: Floats, light: Complexes) -> Floats:
@@ -116,9 +120,8 @@ class _Sweeper:
         """Probes that put these two amplitudes on each node's inputs."""
         lanes = self.layout.lanes[self.layout.span(column)]
         pattern = probe_pattern(len(lanes), min(self.probes, len(lanes)))
-        wanted = np.zeros((self.layout.modes, pattern.shape[1]), dtype=np.complex128)
-        wanted[lanes] = np.broadcast_to(light, lanes.shape)[:, :, None] * pattern[:, None, :]
-        return trace_back(self.layout, self.inverses, wanted, np.full(pattern.shape[1], column - 1))
+        both = np.broadcast_to(light, lanes.shape)[:, :, None] * pattern[:, None, :]
+        return lane_probes(self.layout, self.inverses, column - 1, lanes, both)
 
     def _read(self, column: int, theta: Floats | float, phi: Floats | float, inputs: Complexes) -> Floats:
         drives = np.empty((self.layout.sizes[column], 2))

@@ -30,7 +30,7 @@ class Row:
             value = math.nan
         if not math.isfinite(value) or "_" in cell:
             found = f"is '{cell[:40]}'" if cell else "is empty"
-            raise MeshError(f"{self.place}: {column} {found}; write a plain number, such as 1.5")
+            raise MeshError(f"{self.place}: {column} {found}; write a plain number")
         return value
 
 
@@ -51,7 +51,11 @@ def read_table(path: PathLike, required: Sequence[str], *, headless: bool = Fals
                 if found := heading_rule(_split(line, separator), required):
                     start = number + (heading_rule is _named)
                     return _rows(str(path), lines, start, separator, list(found))
-    raise MeshError(f"{path} has no row of headings; it needs the columns {', '.join(required)}")
+    head = " ".join(lines[:100]).lower()
+    lacking = [name for name in required if name not in head] or list(required)
+    raise MeshError(
+        f"{path} has no column headed {' or '.join(lacking)}; it needs a row with the headings {', '.join(required)}"
+    )
 
 
 def _named(cells: list[str], required: Sequence[str]) -> list[str] | None:

@@ -53,7 +53,12 @@ def validate(model: type[_Model], values: Mapping[str, Any], label: str) -> _Mod
             elif problem["type"] == "value_error":
                 text = f"{key}: {problem['ctx']['error']}".removeprefix(": ")
             else:
-                rule = problem["msg"].replace("Input should", "it must").replace("a valid ", "a ")
+                rule = (
+                    problem["msg"]
+                    .replace("Input should", "it must")
+                    .replace("a valid integer", "a whole number")
+                    .replace("a valid ", "a ")
+                )
                 text = f"{key} = {problem['input']!r:.60} is not possible; {rule}"
             lines.setdefault(key, f"{label}: {text}")
         raise MeshError("\nerror: ".join(lines.values())) from None

@@ -126,7 +126,12 @@ def _with_generator(
 def guarded_rack(bench: BenchFile) -> Iterator[Rack]:
     rack = Rack(bench)
     try:
-        rack.open()
+        try:
+            rack.open()
+        except MeshError as error:
+            raise type(error)(
+                f"{error}\n  No heater was changed; any that were on are still on ('meshdsl bench off' makes them safe)"
+            ) from None
         with _on_stop_signal(_interrupt):
             try:
                 yield rack
@@ -161,6 +166,8 @@ def _interrupt(_number: int, _frame: FrameType | None) -> None:
 @contextmanager
 def _on_stop_signal(handler: Callable[[int, FrameType | None], Any] | signal.Handlers) -> Iterator[None]:
     numbers = _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []
+    # A run under nohup is meant to outlive its terminal.
+    numbers = [k for k in numbers if k.name != "SIGHUP" or signal.getsignal(k) != signal.SIG_IGN]
     earlier = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield

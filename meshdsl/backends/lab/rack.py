@@ -3,6 +3,8 @@
 import hashlib
 import logging
 import math
+import os
+import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -16,7 +18,7 @@ import numpy as np
 
 from meshdsl.arrays import Complexes, Floats
 from meshdsl.backends.lab.bench_file import BenchFile, HeaterSpec, Pin, floored
-from meshdsl.backends.lab.drivers import Detector, Source, find_class, lab_module, open_driver
+from meshdsl.backends.lab.drivers import Detector, Drive, Source, find_class, lab_module, open_driver
 from meshdsl.errors import InstrumentError, MeshError
 
 _Result = TypeVar("_Result")
@@ -36,6 +38,7 @@ class Rack:
         self._open: dict[str, Any] = {}
         self._held: dict[str, float] = {}  # V or mA, as last commanded
         self._milliwatts: dict[str, float] = {}
+        self._unknown = bench.heaters
         self._field: Complexes | None = None
         self._armed = False  # whether the limits have been checked, so that sources may be written to
         self._settled_at = 0.0
@@ -48,11 +51,11 @@ class Rack:
             key = hashlib.sha256(spec.address.upper().encode()).hexdigest()[:16]
             try:
                 self._locks.enter_context(
-                    locking.FileLock(Path(tempfile.gettempdir()) / f"meshdsl-{key}.lock", timeout=0)
+                    locking.FileLock(_lock_folder() / f"meshdsl-{key}.lock", timeout=0, mode=0o666)
                 )
             except (locking.Timeout, PermissionError):
                 raise MeshError(
-                    f"another run is using '{name}' at {spec.address}; wait for it to end, or stop it"
+                    f"another run is using '{name}' at {spec.address}; wait for it to end, or stop it with Ctrl-C"
                 ) from None
 
     def open(self) -> None:
@@ -91,6 +94,14 @@ class Rack:
                 f"the next step needs {total:.4g} mW in all, "
                 f"past total_power_mw = {self.settings.total_power_mw:g}; raise it, or lower range_pi"
             )
+        # A heater that this run has not set yet may hold anything from an earlier one.
+        unknown = self._unknown = [(pin, spec) for pin, spec in self._unknown if pin.name not in self._milliwatts]
+        hidden = sum(self.range_pi * spec.p_pi_mw - rise.get(pin.name, 0) for pin, spec in unknown)
+        if unknown and total + hidden > self.settings.total_power_mw:
+            for pin, spec in unknown:
+                self._write(pin, floored(spec.safe))
+            self.set_drives(drives)
+            return
         for name in sorted(changed, key=rise.__getitem__):
             self._write(self.bench.pins[name], changed[name])
 
@@ -122,18 +133,26 @@ class Rack:
 
     def make_safe(self) -> list[str]:
         """Bring every heater to its safe value. Return a line for each instrument where that failed."""
-        failures, self._armed = [], True
+        self._armed, failures = False, []  # so that a new connection restores nothing
         for name, heaters in self._heaters.items():
-            # A fresh connection, since the old one may hold half an exchange; and it is to restore these values.
-            self._drop(name)
-            self._held |= {pin.name: floored(spec.safe) for pin, spec in heaters}
-            try:
-                self.attempt(name, lambda driver: driver.check(), persist=True)
-            except MeshError as error:
-                failures.append(str(error))
+            self._drop(name)  # it may hold half an exchange
+            problems = []
+            for pin, spec in heaters:
+                try:
+                    self.attempt(name, partial(_write_and_check, pin.channel, floored(spec.safe), spec.drive))
+                except InstrumentError as error:
+                    problems.append(f"{pin.name}: {error}")
+                    if not self._answers(name):  # else it is one bad channel, which must not keep the others on
+                        break
+            failures += problems[:1]
         return failures
 
-    def attempt(self, name: str, action: Callable[[Any], _Result], *, persist: bool = False) -> _Result:
+    def _answers(self, name: str) -> bool:
+        with suppress(InstrumentError):
+            return self.attempt(name, lambda _driver: True)
+        return False
+
+    def attempt(self, name: str, action: Callable[[Any], _Result]) -> _Result:
         """Run an action on an instrument. After a failure, open it again, restore its outputs and repeat."""
         spec = self.settings.instruments[name]
         for tries_left in range(self.settings.retries, -1, -1):
@@ -147,7 +166,7 @@ class Rack:
                 self._drop(name)
                 problem = f"'{name}' at {spec.address} failed: {error or type(error).__name__}"
                 can_pass = error.retry if isinstance(error, InstrumentError) else not isinstance(error, MeshError)
-                if not tries_left or not (can_pass or persist):
+                if not tries_left or not can_pass:
                     mend = "; check its address, cable and power" if can_pass else ""
                     raise InstrumentError(problem + mend, retry=False) from None
                 _log.info("%s; trying again", problem)
@@ -159,20 +178,11 @@ class Rack:
         if name == self.settings.input.source and self._field is not None:
             driver.set_input(self._field.copy())
             self._unsettle()
-        # One bad channel must not keep the others from their values.
-        failure: InstrumentError | None = None
         for pin, spec in self._heaters.get(name, ()):
-            try:
-                driver.set_limits(pin.channel, floored(spec.max_volts), floored(spec.max_milliamps))
-                if pin.name in self._held:
-                    driver.write(pin.channel, self._held[pin.name], spec.drive)
-            except InstrumentError as error:
-                if error.retry:
-                    raise
-                failure = error
+            driver.set_limits(pin.channel, floored(spec.max_volts), floored(spec.max_milliamps))
+            if pin.name in self._held:
+                driver.write(pin.channel, self._held[pin.name], spec.drive)
             self._unsettle()
-        if failure:
-            raise failure
 
     def _set_limits(self, name: str, driver: Source) -> None:
         for pin, spec in self._heaters[name]:
@@ -207,6 +217,17 @@ class Rack:
     def _drop(self, name: str) -> None:
         with suppress(Exception):
             self._open.pop(name).close()
+
+
+def _write_and_check(channel: int, value: float, drive: Drive, driver: Source) -> None:
+    driver.write(channel, value, drive)
+    driver.check()
+
+
+def _lock_folder() -> Path:
+    """One for the whole computer. The usual temporary folder may differ from user to user."""
+    shared = Path(os.environ.get("PROGRAMDATA", "") if sys.platform == "win32" else "/tmp")
+    return shared if shared.is_absolute() and os.access(shared, os.W_OK) else Path(tempfile.gettempdir())
 
 
 def _read(channels: list[int], driver: Detector) -> Floats:
