@@ -9,6 +9,7 @@ from scipy.io import loadmat
 
 import meshdsl
 from meshdsl.compiler.geometry import crossings
+from meshdsl.optics.kernel import sweep
 
 
 @st.composite
@@ -140,3 +141,12 @@ def test_compile_writes_indices_and_matrices(cli, folder, suffix, read):
             == list(column.permutation)
         )
     assert list(np.array(stored["output_permutation_matrix"]) @ np.arange(8)) == list(mesh.output_permutation)
+
+
+def test_the_kernel_rounds_as_plain_arithmetic_does():
+    """Fused multiply-adds would make a first run differ from later, cached ones."""
+    rng = np.random.default_rng(0)
+    matrix, block = rng.normal(size=(2, 2)) + 1j * rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 64))
+    (a, b), ((xr, xi), (yr, yi)) = matrix[0], block.copy()
+    sweep(np.array([[0, 1]]), matrix[None], block, 0, 1)
+    assert np.array_equal(block[0, 0], a.real * xr - a.imag * xi + b.real * yr - b.imag * yi)

@@ -12,7 +12,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def jit(function: _Function) -> _Function:
     """Compile on first use. The result releases the GIL, so that plain threads run it in parallel."""
-    options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+    # No fastmath: with it, freshly compiled and cached code round differently, and seeded runs disagree.
+    options = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
