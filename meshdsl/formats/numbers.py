@@ -24,7 +24,7 @@ CONSTANT: /pi|[ij]/i | "E"
 
 
 @v_args(inline=True)
-class _Evaluate(Transformer[Token, complex]):
+class _Evaluate(Transformer):  # type: ignore[type-arg]  # Lark 0.12, which Strawberry Fields brings, is not generic
     add, subtract = staticmethod(complex.__add__), staticmethod(complex.__sub__)
     multiply, divide = staticmethod(complex.__mul__), staticmethod(complex.__truediv__)
     raise_to = staticmethod(complex.__pow__)

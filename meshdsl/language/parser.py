@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import cache
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 from lark.lark import PostLex
@@ -13,7 +13,10 @@ from meshdsl.errors import suggest
 from meshdsl.language.diagnostics import Position, Source, SourceError, error_at
 from meshdsl.language.resources import GRAMMAR
 
-Syntax: TypeAlias = Tree[Any]
+if TYPE_CHECKING:
+    Syntax: TypeAlias = Tree[Any]
+else:  # installing Strawberry Fields overwrites Lark with release 0.12, whose classes are not generic
+    Syntax = Tree
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _TERMINAL_WORDS = {
@@ -61,7 +64,9 @@ class _JoinBracketedLines(PostLex):
 
 @cache
 def _parser() -> Lark:
-    return Lark(GRAMMAR.read_text(encoding="utf-8"), parser="lalr", postlex=_JoinBracketedLines())
+    return Lark(
+        GRAMMAR.read_text(encoding="utf-8"), parser="lalr", maybe_placeholders=True, postlex=_JoinBracketedLines()
+    )
 
 
 @limits.collector_paused()
