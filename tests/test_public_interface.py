@@ -1,9 +1,10 @@
-"""Every public name, argument and flag of each release still works."""
+"""Every public name, argument, flag and JSON key of each release still works."""
 
 import json
+import shutil
 
 import pytest
-from support.interface import arguments, commands, objects
+from support.interface import arguments, commands, key_paths, objects
 from support.reference import ROOT
 from support.samples import FIXTURES
 
@@ -13,6 +14,11 @@ import meshdsl
 @pytest.fixture(scope="module", params=sorted(FIXTURES.glob("interface-*.json")), ids=lambda file: file.stem)
 def released(request):
     return json.loads(request.param.read_text())
+
+
+@pytest.fixture(scope="module")
+def made(tmp_path_factory):
+    return objects(tmp_path_factory.mktemp("interface"))
 
 
 def assert_old_calls_work(function, old, label):
@@ -32,8 +38,7 @@ def test_released_names_and_arguments(released):
             assert_old_calls_work(getattr(meshdsl, name), old, name)
 
 
-def test_released_members(released):
-    made = objects()
+def test_released_members(released, made):
     for label, old in released["members"].items():
         kind, name = label.split(".")
         member = getattr(made[kind], name)
@@ -48,6 +53,13 @@ def test_released_commands_and_flags(released):
         for kind in ("switches", "options"):
             assert set(old[kind]) <= set(today[name][kind]), name
         assert set(today[name]["required"]) <= set(old["required"]), name
+
+
+def test_released_json_keys(released, cli, folder):
+    """The lines run in order, among copies of the samples. The first release's keys are among the second's."""
+    shutil.copytree(FIXTURES, folder, dirs_exist_ok=True)
+    for line, keys in released.get("json", {}).items():
+        assert set(keys) <= key_paths(cli(line, "--json", status=None).json), line
 
 
 def test_the_public_names_are_all_documented():

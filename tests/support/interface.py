@@ -2,10 +2,13 @@
 
 import inspect
 
+import numpy as np
 import typer
 
 import meshdsl
 from meshdsl.cli.app import app
+from meshdsl.twin.findings import Finding
+from support.samples import FIXTURES
 
 
 def arguments(function):
@@ -31,8 +34,21 @@ def commands(group=None, prefix=""):
     return found
 
 
-def objects():
+def key_paths(record):
+    """Every key of a JSON value, with those that lead to it, as in faults.name."""
+    if isinstance(record, list):
+        return {path for item in record for path in key_paths(item)}
+    if isinstance(record, dict):
+        return {*record, *(f"{key}.{path}" for key, value in record.items() for path in key_paths(value))}
+    return set()
+
+
+def objects(folder):
     """One of each kind of object that a public call returns."""
+    return _with_taps() | _with_no_taps() | _on_a_bench(folder) | _from_measurements()
+
+
+def _with_taps():
     mesh = meshdsl.load("rectangular", n=3)
     settings = meshdsl.solve(mesh, meshdsl.load_target(mesh, "dft"))
     plan, chip = meshdsl.make_plan(mesh, settings), meshdsl.SimulatedChip(mesh)
@@ -42,6 +58,7 @@ def objects():
         "mesh": mesh,
         "column": mesh.columns[0],
         "node": mesh.nodes[0],
+        "loose": meshdsl.load(FIXTURES / "language-v2.mesh").loose[0],
         "settings": settings,
         "verification": report,
         "finding": report.findings[0],
@@ -59,7 +76,45 @@ def objects():
         "diagnosis": meshdsl.diagnose(plan, chip),
         "calibration": meshdsl.calibrate(mesh, chip),
         "sweep": meshdsl.fit_sweep(range(12), [2, 1, 0, 1] * 3),
+        "run": meshdsl.program(plan, chip=chip),
+        "checkup": meshdsl.repair(plan, chip),
         "chip": chip,
         "diagram": meshdsl.draw(mesh),
         "comparison": meshdsl.compare([meshdsl.load("rectangular", n=2)], trials=2, jobs=1),
+    }
+
+
+def _with_no_taps():
+    mesh = meshdsl.load("rectangular", n=2)
+    chip = meshdsl.SimulatedChip(mesh, taps=False)
+    learned = meshdsl.learn_chip(mesh, chip)
+    run = meshdsl.program(mesh, "dft", chip=chip, twin=learned.twin)
+    return {
+        "learned": learned,
+        "twin": learned.twin,
+        "twin_run": run,
+        "estimates": learned.twin.estimates,
+        "twin_fault": Finding("dead heater", ("c0.n0.phi",), ""),
+        "prediction": run.prediction,
+        "check": run.check,
+    }
+
+
+def _on_a_bench(folder):
+    mesh = meshdsl.load("rectangular", n=2)
+    plan, bench = meshdsl.make_plan(mesh, meshdsl.solve(mesh, np.eye(2))), meshdsl.Bench(folder / "lab.toml")
+    with meshdsl.emulate(meshdsl.SimulatedChip(mesh), bench.path):
+        return {"bench": bench, "rehearsal": bench.rehearse(plan), "conformance": bench.check()}
+
+
+def _from_measurements():
+    fits, data = meshdsl.fit_sweep_files(FIXTURES / "sweep.csv"), FIXTURES / "samples.csv"
+    training = meshdsl.train(meshdsl.load("rectangular", n=3), data, layers=1, epochs=1)
+    return {
+        "sweep_fits": fits,
+        "fitted_sweep": fits.sweeps[0],
+        "training": training,
+        "network": training.network,
+        "evaluation": meshdsl.evaluate(training.network, data, draws=1),
+        "deployment": meshdsl.deploy(training.network, data),
     }
