@@ -169,7 +169,7 @@ class Body(Scope):
         rows[:, 4] = self.claim
         if self.claim == UNCLAIMED and part.claims:
             rows[:, 4] = np.where(part.claim_of == UNCLAIMED, UNCLAIMED, part.claim_of + len(self.claims))
-            offset = len(self.claims) + 1
+            offset = len(self.claims)  # a series is numbered below the count of claims, so no two placements share one
             self.claims += [Claim(claim.origin, claim.series + offset) for claim in part.claims]
         self.rows += rows.ravel().tolist()
         self.origins += part.origins

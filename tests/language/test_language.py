@@ -145,6 +145,16 @@ def test_true_claims_are_kept_also_when_placed():
     assert names(placed) == [["slow[0].b", "c0.n1"], ["slow[0].a"]]
 
 
+def test_claims_of_separate_placements_share_columns_however_deeply_they_are_placed():
+    parts = """mesh a(levels) {
+        modes 2
+        if levels { place a(levels = levels - 1) } else { column { node(0, 1) } }
+    }\n"""
+    for first, second in np.ndindex(3, 3):
+        body = f"place a(levels = {first}) on [0, 1]; place a(levels = {second}) on [2, 3]"
+        assert meshdsl.loads(parts + f"mesh m {{ modes 4; {body} }}").depth == 1
+
+
 def test_an_error_shows_the_line_the_loops_and_the_placement():
     text = (
         "mesh part(n) {\n  modes n\n  for k in range(n) { node(k, "
