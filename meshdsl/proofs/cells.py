@@ -20,12 +20,14 @@ from meshdsl.proofs.symbolic import kind_matrix, node_matrix, power
 
 _MOST_TERMS = 400
 _HIGHEST_ORDER = 5760  # of a root of unity: enough for angles in whole degrees and their halves
+_ROUNDING = 1e-12  # of an angle in floating point
+_SURELY_OFF = 1e-9  # from a right angle, so that no exact test is needed
 _PHASE_AXIS, _COUPLER_AXIS = np.array([[1, 0], [0, -1]]), np.array([[0, 1], [1, 0]])
 _NULLS, _COVERS = "cell nulls", "cell range"
 
 
-def check_cell(cell: Cell, place: str = "") -> list[Finding]:
-    return [_check_unitary(cell), *_check_reach(cell, (place,) if place else ())]
+def check_cell(cell: Cell) -> list[Finding]:
+    return [_check_unitary(cell), *_check_reach(cell)]
 
 
 def _check_unitary(cell: Cell) -> Finding:
@@ -37,27 +39,26 @@ def _check_unitary(cell: Cell) -> Finding:
     return Finding("cell unitary", "proved", f"each part of '{cell.name}' is unitary at any angle, so their product is")
 
 
-def _check_reach(cell: Cell, place: tuple[str, ...]) -> list[Finding]:
-    sections = cell.sections
+def _check_reach(cell: Cell) -> list[Finding]:
+    sections, place = cell.sections, f"{cell.place}  cell {cell.name}".strip()
+
+    def cannot_null(reason: str) -> Finding:
+        return Finding(_NULLS, "refuted", f"'{cell.name}' cannot null every input", (place, reason))
+
+    def may_null(reason: str) -> Finding:
+        return Finding(_NULLS, "undecided", f"whether '{cell.name}' can null every input", (reason,))
+
+    def may_cover(reason: str) -> Finding:
+        return Finding(_COVERS, "undecided", f"whether '{cell.name}' covers bar to cross", (reason,))
+
     tunable = [k for k, section in enumerate(sections) if section.turn(0) or section.turn(1)]
     inner = [k for k in tunable if k < len(cell.inner_sections)]
-    on_outputs = inner != tunable
-    rank = sp.Matrix([[_exact(sections[k].turn(c)) for c in (0, 1)] for k in inner]).rank(
-        iszerofunc=lambda x: sp.expand(x) == 0
-    )
-    one_control = Finding(
-        _NULLS,
-        "refuted",
-        f"'{cell.name}' cannot null every input",
-        (*place, _why_one_control(cell, inner, on_outputs)),
-    )
-    if len(inner) > 2 or len(inner) > rank:
-        why = ("its controls act in several places with couplers between, which the proof does not cover",)
-        undecided = Finding(_NULLS, "undecided", f"whether '{cell.name}' can null every input", why)
-        return [
-            Finding(_COVERS, "undecided", f"whether '{cell.name}' covers bar to cross", why),
-            one_control if rank < 2 else undecided,
-        ]
+    turns = sp.Matrix([[_exact(sections[k].turn(control)) for control in (0, 1)] for k in inner])
+    rank = turns.rank(iszerofunc=lambda x: sp.expand(x) == 0)
+    one_control = cannot_null(_why_one_control(cell, inner, on_outputs=inner != tunable))
+    if len(inner) > rank:
+        why = "its controls act in several places with couplers between, which the proof does not cover"
+        return [may_cover(why), one_control if rank < 2 else may_null(why)]
 
     first, last = (inner[0], inner[-1]) if inner else (0, 0)
     axes = [_PHASE_AXIS if not inner or sections[k].is_phase else _COUPLER_AXIS for k in (first, last)]
@@ -73,25 +74,20 @@ def _check_reach(cell: Cell, place: tuple[str, ...]) -> list[Finding]:
     square = [turn.is_right_angle() for turn in needed] if inner else [False]
     if all(square):
         covers = Finding(_COVERS, "proved", f"'{cell.name}' covers every split from bar to cross")
-    elif max(least, most) > 1e-24:
-        covers = Finding(_COVERS, "refuted", f"'{cell.name}' does not cover bar to cross", (*place, split))
+    elif max(least, most) > _ROUNDING**2:
+        covers = Finding(_COVERS, "refuted", f"'{cell.name}' does not cover bar to cross", (place, split))
     else:
-        covers = Finding(_COVERS, "undecided", f"whether '{cell.name}' covers bar to cross", (f"numerically, {split}",))
+        covers = may_cover(f"numerically, {split}")
     if rank < 2:
-        return [covers, one_control]
-    if all(square):
-        return [
-            covers,
-            Finding(_NULLS, "proved", f"the two controls of '{cell.name}' can null the bottom port for any input"),
-        ]
-    if False not in square:
-        why = ("its couplers seem to be exactly right, but their angles are too involved to prove it",)
-        return [covers, Finding(_NULLS, "undecided", f"whether '{cell.name}' can null every input", why)]
-    worst = math.sin(max(low, np.pi - high) / 2) ** 2
-    reason = (
-        f"its couplers limit the split: for the worst input, {100 * worst:.4g} % of the light stays; use 50:50 couplers"
-    )
-    return [covers, Finding(_NULLS, "refuted", f"'{cell.name}' cannot null every input", (*place, reason))]
+        nulls = one_control
+    elif all(square):
+        nulls = Finding(_NULLS, "proved", f"the two controls of '{cell.name}' can null the bottom port for any input")
+    elif False not in square:
+        nulls = may_null("its couplers seem to be exactly right, but their angles are too involved to prove it")
+    else:
+        stays = f"{100 * math.sin(max(low, np.pi - high) / 2) ** 2:.4g} % of the light stays"
+        nulls = cannot_null(f"its couplers limit the split: for the worst input, {stays}; use 50:50 couplers")
+    return [covers, nulls]
 
 
 def _why_one_control(cell: Cell, inner: list[int], on_outputs: bool) -> str:
@@ -124,7 +120,7 @@ class _Turn:
 
     def is_right_angle(self) -> bool | None:
         """Exactly, in a ring of roots of unity. None if the angle seems right but the ring is too large."""
-        if abs(self.angle - np.pi / 2) > 1e-9:
+        if abs(self.angle - np.pi / 2) > _SURELY_OFF:
             return False
         terms = [term for part in self.parts for term in part.angle]
         order = 2 * math.lcm(*(factor.denominator for factor, k, _ in terms if k == 1))

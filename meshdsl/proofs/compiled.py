@@ -37,10 +37,8 @@ def check_form(mesh: Mesh, rng: np.random.Generator) -> Finding:
     else:
         values = rng.integers(PRIME, size=(mesh.modes + 4 * size, _TRIALS))
         chance = ((flat.depth + 1) / PRIME) ** _TRIALS
-        modulus, how = (
-            PRIME,
-            f"exactly at {_TRIALS} random points modulo 2^31 - 1; chance of a false pass below {chance:.0e}",
-        )
+        modulus = PRIME
+        how = f"exactly at {_TRIALS} random points modulo 2^31 - 1; chance of a false pass below {chance:.0e}"
     inputs, blocks = values[: mesh.modes], values[mesh.modes :].reshape(-1, 2, 2, values.shape[1])
     blocks[mesh.element_order[mesh.layout.lone_places], :, 0] *= 0  # a heater has one input
 
@@ -53,10 +51,7 @@ def check_form(mesh: Mesh, rng: np.random.Generator) -> Finding:
         if len(np.unique(lanes)) < lanes.size:
             return Finding("compiled form", "refuted", f"two nodes of column {column.index} claim one waveguide")
     written = _by_wiring(mesh, inputs, mix)
-    for form, outputs in (
-        ("columns and permutations", _by_columns),
-        ("lanes used for propagation", _by_lanes),
-    ):
+    for form, outputs in (("columns and permutations", _by_columns), ("lanes used for propagation", _by_lanes)):
         for output in np.flatnonzero((outputs(mesh, inputs, mix) != written).any(axis=1))[:1]:
             node = (mesh.netlist.outputs[output] - mesh.modes) // 2
             where = f"{mesh.netlist.origins[node].position}  " if node >= 0 else ""
@@ -107,8 +102,5 @@ def check_depth(mesh: Mesh) -> Finding:
     longest = int(along_paths(netlist, np.fmax).max())
     if longest != mesh.optical_depth:
         return Finding("depth", "refuted", f"the longest path has {count(longest, 'node')}, not {mesh.optical_depth}")
-    return Finding(
-        "depth",
-        "proved",
-        f"no schedule has fewer than {count(longest, 'column')}: one path passes that many nodes",
-    )
+    summary = f"no schedule has fewer than {count(longest, 'column')}: one path passes that many nodes"
+    return Finding("depth", "proved", summary)

@@ -22,17 +22,16 @@ _SIZES = sp.symbols("x y z", positive=True)
 _PHASES = sp.symbols("delta epsilon", real=True)
 # Light whose whole history lies in earlier columns is an unknown constant.
 _LIGHT = (_SIZES[0] * sp.exp(sp.I * _PHASES[0]), _SIZES[1], _SIZES[2] * sp.exp(sp.I * _PHASES[1]))
-
-# For each input of a node: which output of the other node feeds it, or None for constant light.
-Structure = tuple[int | None, int | None]
+_EXPLAINED_NODES = 8
 
 
 @cache
-def tap_power(structure: Structure) -> sp.Expr:
-    other = node_matrix(*_OTHER) * sp.Matrix(_LIGHT[:2])
-    constants = iter(_LIGHT[:2] if structure == (None, None) else _LIGHT[2:])
-    inputs = sp.Matrix([next(constants) if side is None else other[side] for side in structure])
-    return power((node_matrix(*_OWN) * inputs)[1])
+def _tap_power(fed_by: int | None) -> sp.Expr:
+    """Of a node whose top input is this output of the other node, or with None, whose inputs are both constant."""
+    light = sp.Matrix(_LIGHT[:2])
+    if fed_by is not None:
+        light = sp.Matrix([(node_matrix(*_OTHER) * light)[fed_by], _LIGHT[2]])
+    return power((node_matrix(*_OWN) * light)[1])
 
 
 def check_taps(netlist: Netlist, column_of: Indices, name: Callable[[int], str]) -> Finding:
@@ -48,29 +47,20 @@ def check_taps(netlist: Netlist, column_of: Indices, name: Callable[[int], str])
         while len(path) == 1 or column_of[path[0]] < column_of[node]:
             port = netlist.feeds[path[0]][latest[netlist.feeds[path[0]]].argmax()]
             path.insert(0, int(port - netlist.modes) // 2)
-        return counterexample(netlist, path, name)
-    if any(sp.diff(tap_power((None, None)), control) != 0 for control in _OTHER):
+        return _counterexample(netlist, path, name)
+    if any(sp.diff(_tap_power(None), control) != 0 for control in _OTHER):
         return Finding("independence", "refuted", "a tap that is fed by constant light depends on another node")
-    summary = "no tap depends on another control of its column or of a later one"
-    return Finding(
-        "independence", "proved", f"{summary} ({count(int(netlist.is_node.sum()), 'tap')}, 1 local structure)"
-    )
+    taps = count(int(netlist.is_node.sum()), "tap")
+    summary = f"no tap depends on another control of its column or of a later one ({taps}, 1 local structure)"
+    return Finding("independence", "proved", summary)
 
 
-def counterexample(netlist: Netlist, path: list[int], name: Callable[[int], str]) -> Finding:
+def _counterexample(netlist: Netlist, path: list[int], name: Callable[[int], str]) -> Finding:
     """Differentiate the tap at the end of `path` by the theta of the node at its start."""
     first, last = name(path[0]), name(path[-1])
-
-    def sides(start: int, end: int) -> Structure:
-        top, bottom = (int(p) % 2 if p // 2 == start else None for p in netlist.feeds[end] - netlist.modes)
-        return top, bottom
-
-    def leaving(start: int, end: int) -> int:
-        return next(side for side in sides(start, end) if side is not None)
-
+    side = next(port % 2 for port in (netlist.feeds[path[1]] - netlist.modes).tolist() if port // 2 == path[0])
     # With each later node of the path in bar or cross, so that it passes the path's light on, no other light mixes in.
-    structure = (leaving(*path[:2]), None)
-    derivative = sp.trigsimp(sp.factor(sp.diff(tap_power(structure).subs(_OWN[0], 0), _OTHER[0])))
+    derivative = sp.trigsimp(sp.factor(sp.diff(_tap_power(side).subs(_OWN[0], 0), _OTHER[0])))
     point = {_OTHER[0]: sp.pi / 2, _SIZES[0]: 1, _SIZES[1]: 0}
     hops = [f"{origin.position}  {text}" for origin, text in (hop(netlist, a, b, name) for a, b in pairwise(path))]
     details = (
@@ -81,12 +71,8 @@ def counterexample(netlist: Netlist, path: list[int], name: Callable[[int], str]
         f"which is {derivative.subs(point)}, not 0, at x = 1, y = 0, theta = pi/2. "
         f"Move {last} to a column after {first}'s.",
     )
-    return Finding(
-        "independence",
-        "refuted",
-        f"the tap of {last} depends on {first}, which is not tuned before it",
-        details,
-    )
+    summary = f"the tap of {last} depends on {first}, which is not tuned before it"
+    return Finding("independence", "refuted", summary, details)
 
 
 @cache
@@ -124,27 +110,22 @@ def check_commuting(netlist: Netlist, column_of: Indices, name: Callable[[int], 
     return Finding("commutation", "proved" if commute else "refuted", "the node matrices of each column commute")
 
 
-def explain_column(mesh: Mesh, column: int, most_nodes: int = 8) -> list[str]:
+def explain_column(mesh: Mesh, column: int) -> list[str]:
     """The algebra behind the two proofs, for one column."""
     if not 0 <= column < mesh.depth:
         raise MeshError(f"{mesh.title} has no column {column}; it has {count(mesh.depth, 'column')}, from 0")
-    nodes = mesh.columns[column].nodes
-    lines, taps = (
-        [f"Column {column}. Node m takes x_m*exp(I*delta_m) and y_m, which earlier columns fix."],
-        [],
-    )
-    for node in nodes[:most_nodes]:
+    nodes, taps = mesh.columns[column].nodes, []
+    shown = nodes[:_EXPLAINED_NODES]
+    lines = [f"Column {column}. Node m takes x_m*exp(I*delta_m) and y_m, which earlier columns fix."]
+    for node in shown:
         light = sp.symbols(f"x_{node.index} y_{node.index} delta_{node.index}", real=True)
         renamed = dict(zip((*_OWN, *_SIZES[:2], _PHASES[0]), (*controls(node), *light), strict=True))
-        taps.append(tap_power((None, None)).subs(renamed))
+        taps.append(_tap_power(None).subs(renamed))
         labels = [port_label(mesh, port) for port in mesh.netlist.feeds[mesh.netlist_order[node.number]].tolist()]
         lines += [f"{node.name}, fed by {labels[0]} and {labels[1]}:", f"  P_{node.index} = {taps[-1]}"]
-    if len(nodes) > most_nodes:
-        lines.append(f"... and {len(nodes) - most_nodes} more of the same form")
+    if len(nodes) > len(shown):
+        lines.append(f"... and {len(nodes) - len(shown)} more of the same form")
     for tap, node in zip(taps[:2], nodes, strict=False):
-        others = [symbol for other in nodes[:most_nodes] if other != node for symbol in controls(other)]
+        others = [symbol for other in shown if other != node for symbol in controls(other)]
         lines += [f"dP_{node.index}/d{symbol} = {sp.diff(tap, symbol)}" for symbol in others[:4]]
-    return [
-        *lines,
-        f"Two nodes on separate waveguides have the commutator {commutator((0, 1), (2, 3)).tolist()}",
-    ]
+    return [*lines, f"Two nodes on separate waveguides have the commutator {commutator((0, 1), (2, 3)).tolist()}"]

@@ -48,10 +48,8 @@ def find_reach(mesh: Mesh, rng: np.random.Generator) -> Reach:
     dimension: int | None
     spare: list[int] = []
     if phases <= MOST_PHASES and mesh.netlist.size <= _MOST_ELEMENTS:
-        (dimension, spare), method = (
-            _rank(mesh, phases, full, rng),
-            "exact rank of the Jacobian at a random point modulo a prime",
-        )
+        dimension, spare = _rank(mesh, phases, full, rng)
+        method = "exact rank of the Jacobian at a random point modulo a prime"
     elif construction and construction.reaches_all:
         dimension, method = full, "known from the construction"
         spare = layout.node_places[construction.spare].tolist()

@@ -3,10 +3,12 @@
 import sympy as sp
 
 from meshdsl.base.errors import MeshError
-from meshdsl.compiler.mesh import Mesh, Node, check_mesh
+from meshdsl.compiler.mesh import Mesh, check_mesh
+from meshdsl.compiler.records import Node
 from meshdsl.optics.cell import Cell, Part
 
 MOST_PATHS = 3000
+_MOST_TERMS = 60
 _MOST_MODES = 64
 
 
@@ -17,9 +19,8 @@ def node_matrix(theta: sp.Expr, phi: sp.Expr) -> sp.Matrix:
 
 def controls(node: Node) -> tuple[sp.Symbol, sp.Symbol]:
     """theta_C_M and phi_C_M, for node M of column C."""
-    return sp.Symbol(f"theta_{node.column}_{node.index}", real=True), sp.Symbol(
-        f"phi_{node.column}_{node.index}", real=True
-    )
+    theta, phi = sp.symbols(f"theta_{node.column}_{node.index} phi_{node.column}_{node.index}", real=True)
+    return theta, phi
 
 
 def power(amplitude: sp.Expr) -> sp.Expr:
@@ -43,13 +44,13 @@ def kind_matrix(kind: str, angle: sp.Expr) -> sp.Matrix:
     return sp.diag(sp.exp(sp.I * angle), 1) if kind == "top" else sp.diag(1, sp.exp(sp.I * angle))
 
 
-def cell_matrix(cell: Cell, most_terms: int = 60) -> sp.Matrix | None:
+def cell_matrix(cell: Cell) -> sp.Matrix | None:
     """The product of a cell's parts, or None if it is too long to be of use."""
     theta, phi = (sp.Symbol(name, real=True) for name in cell.controls)
     product = sp.eye(2)
     for part in cell.parts:
         product = (part_matrix(part, theta, phi) * product).expand()
-        if sum(len(sp.Add.make_args(entry)) for entry in product) > most_terms:
+        if sum(len(sp.Add.make_args(entry)) for entry in product) > _MOST_TERMS:
             return None
     return product.applyfunc(sp.powsimp)
 

@@ -58,7 +58,7 @@ def verify(source: Mesh | PathLike, /, *, seed: int = 0, **parameters: object) -
     of_cells = [
         finding
         for cell in (mesh.cells if mesh.node_count or not mesh.layout.loose else ())
-        for finding in cells.check_cell(cell, f"{cell.place}  cell {cell.name}".strip())
+        for finding in cells.check_cell(cell)
         if not (mesh.layout.lone_count and finding.check == "cell nulls" and arm_weights(cell) is not None)
     ]
     findings = (
