@@ -8,10 +8,10 @@ import networkx as nx
 from meshdsl.base import limits
 from meshdsl.base.errors import MeshError
 from meshdsl.compiler.build import compile_netlist
-from meshdsl.compiler.graph_reader import GraphReader, place_called, whole_number
+from meshdsl.compiler.graph_reader import GraphReader, whole_number
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.language.body import Body
-from meshdsl.language.diagnostics import error_at
+from meshdsl.language.diagnostics import error_at, place_called
 from meshdsl.language.scope import Budget
 
 

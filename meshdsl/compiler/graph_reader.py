@@ -15,17 +15,13 @@ import numpy as np
 
 from meshdsl.base import limits
 from meshdsl.base.errors import MeshError, count
-from meshdsl.language.diagnostics import Origin, Position, Problem, Source, SourceError, error_at
+from meshdsl.language.diagnostics import Origin, Problem, SourceError, error_at, place_called
 from meshdsl.language.loader import find_cell, parameter_value
 from meshdsl.language.netlist import SIDES, UNCHOSEN, UNCLAIMED, Claim, Netlist, trace_lanes
 from meshdsl.optics.cell import LONE_HEATER, Cell, Term, loose_coupler
 
 # The edges that come into and go out of each kind of vertex.
 _DEGREES = {"input": (0, 1), "output": (1, 0), "node": (2, 2), "coupler": (2, 2), "heater": (1, 1)}
-
-
-def place_called(label: str) -> Origin:
-    return Origin(Position(Source(label, ""), 0, 0))
 
 
 def whole_number(value: object, where: Origin, role: str) -> int:

@@ -9,7 +9,7 @@ from meshdsl.base.arrays import Flags, Indices, inverse_permutation, is_permutat
 from meshdsl.base.documents import Document
 from meshdsl.compiler.build import compile_netlist
 from meshdsl.compiler.mesh import Mesh
-from meshdsl.language.diagnostics import Origin, Position, Source
+from meshdsl.language.diagnostics import place_called
 from meshdsl.language.netlist import UNCHOSEN, UNCLAIMED, Claim, Netlist, node_flags
 from meshdsl.language.values import Value
 from meshdsl.optics.cell import LONE_HEATER, Cell, Part, PartKind, Term, loose_coupler
@@ -74,7 +74,7 @@ def mesh_from_json(stored: Document, label: str) -> Mesh:
     if not len(feeds) == len(waveguides) == len(stored["names"]) == len(cell_of) or is_node.sum() != nodes:
         raise ValueError("its mesh has lists of different lengths")
     _check_ports(feeds, outputs, np.array([*(cell.role == "heater" for cell in cells), False])[cell_of])
-    origin = Origin(Position(Source(label, ""), 0, 0))
+    origin = place_called(label)
     netlist = Netlist(
         name=str(stored["name"]),
         parameters={name: _value(value) for name, value in stored["parameters"].items()},

@@ -113,8 +113,7 @@ def _variables(definition: list[Token]) -> Iterator[str]:
 
 def _defined(document: Document, kind: Role) -> Iterator[Offer]:
     """Later ones hide earlier ones of the same name."""
-    library = resources.library_meshes() if kind == "mesh" else resources.library_cells()
-    yield from (Offer(name, kind, resources.summary(file)) for name, file in library.items())
+    yield from (Offer(name, kind, resources.summary(file)) for name, file in resources.library(kind).items())
     for module in document.module.imports:
         yield from (Offer(name, kind) for its_kind, name in module.positions if its_kind == kind)
     for definition in definitions(document.mended, document.words):

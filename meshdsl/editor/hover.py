@@ -80,9 +80,8 @@ def _standing(mesh: Mesh, places: list[int]) -> str:
     else:
         where = f"before {listed([f'column {k}' if k < mesh.depth else 'the outputs' for k in columns])}"
     if len(places) > 1:
-        return f"{count(len(places), role)} of `{mesh.title}`, {where}: {', '.join(names)}" + ", …" * (
-            len(places) > _MOST_NAMES
-        )
+        more = ", …" * (len(places) > _MOST_NAMES)
+        return f"{count(len(places), role)} of `{mesh.title}`, {where}: {', '.join(names)}{more}"
     waveguides = list(dict.fromkeys(mesh.netlist.waveguides[first].tolist()))
     on = f"waveguide{'s' * (len(waveguides) > 1)} {' and '.join(map(str, waveguides))}"
     return f"{role.capitalize()} {names[0]} of `{mesh.title}`, {where}, on {on}"

@@ -56,15 +56,15 @@ class Translator:
         return position.line + 1, self._codec.position_from_client_units([line], within).character + 1
 
     def _position(self, where: Position, offset: int = 0) -> lsp.Position:
-        lines = self._lines(where)
+        lines = (self._document.source if self._is_own(where) else where.source).lines
         if where.line > len(lines):  # at a brace that was added to close a block
-            return lsp.Position(len(lines) - 1, self._codec.client_num_units(lines[-1]))
+            return self._end(lines)
         return lsp.Position(
             where.line - 1, self._codec.client_num_units(lines[where.line - 1][: where.column - 1 + offset])
         )
 
-    def _lines(self, where: Position) -> list[str]:
-        return (self._document.source if self._is_own(where) else where.source).lines
+    def _end(self, lines: list[str]) -> lsp.Position:
+        return lsp.Position(len(lines) - 1, self._codec.client_num_units(lines[-1]))
 
     def _is_own(self, where: Position) -> bool:
         return where.source.label == self._document.source.label
@@ -77,9 +77,7 @@ class Translator:
     def location(self, where: Position) -> lsp.Location:
         if self._is_own(where):
             return lsp.Location(self._uri, self._range(where))
-        library = {
-            file.name: file for file in (*resources.library_meshes().values(), *resources.library_cells().values())
-        }
+        library = {file.name: file for kind in ("mesh", "cell") for file in resources.library(kind).values()}
         path = library.get(where.source.label, Path(where.source.label))  # an import's label is a whole path
         return lsp.Location(uris.from_fs_path(os.path.normpath(path)) or self._uri, self._range(where))
 
@@ -126,9 +124,7 @@ class Translator:
 
     def replacement(self, text: str) -> lsp.TextEdit:
         """An edit that replaces the whole document."""
-        lines = self._document.source.lines
-        end = lsp.Position(len(lines) - 1, self._codec.client_num_units(lines[-1]))
-        return lsp.TextEdit(lsp.Range(lsp.Position(0, 0), end), text)
+        return lsp.TextEdit(lsp.Range(lsp.Position(0, 0), self._end(self._document.source.lines)), text)
 
 
 def markdown(text: str) -> lsp.MarkupContent:

@@ -28,7 +28,6 @@ _ROLE_IN_RULE: dict[str, Role] = {
     "node_port": "port",
 }
 _BINDERS = ("parameter", "let", "for_loop", "for_clause", "cell")
-_LIBRARY = {"mesh": resources.library_meshes, "cell": resources.library_cells}
 
 
 class Definition(NamedTuple):
@@ -91,9 +90,9 @@ def find_definition(document: Document, kind: str, name: str) -> Definition | No
     source, words = document.mended, document.words
     if not any((item.kind, item.name.token) == (kind, name) for item in definitions(source, words)):
         owners = [module for module in document.module.imports if (kind, name) in module.positions]
-        if not owners and name not in _LIBRARY[kind]():
+        if not owners and name not in resources.library(kind):
             return None
-        source = (owners[0] if owners else library_module(_LIBRARY[kind]()[name])).source
+        source = (owners[0] if owners else library_module(resources.library(kind)[name])).source
         words = read_words(source)
     return next(item for item in definitions(source, words) if (item.kind, item.name.token) == (kind, name))
 

@@ -20,7 +20,7 @@ _SETTLE_SECONDS = 0.1  # a save may empty the file first, and fill it a moment l
 _Stamp = tuple[int, int, int] | None
 
 
-def saves(source: PathLike, others: Sequence[PathLike] = ()) -> Iterator[None]:
+def saves(source: PathLike, others: Sequence[PathLike]) -> Iterator[None]:
     """Yield at once, and then whenever this mesh file, one of its imports or one of the other files has changed."""
     while True:
         stamps = {path: _stamp(path) for path in map(as_path, others)} | _stamps_of_imports(as_path(source))

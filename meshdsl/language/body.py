@@ -9,7 +9,7 @@ import numpy as np
 from meshdsl.base import limits
 from meshdsl.base.arrays import Indices
 from meshdsl.base.errors import count
-from meshdsl.language.diagnostics import Origin, Position, Problem, SourceError
+from meshdsl.language.diagnostics import SHOWN_PROBLEMS, Origin, Position, Problem, SourceError
 from meshdsl.language.netlist import UNCHOSEN, UNCLAIMED, Claim, Netlist, node_flags, trace_lanes
 from meshdsl.language.scope import Budget, Scope
 from meshdsl.language.values import Value, show
@@ -138,7 +138,7 @@ class Body(Scope):
             places = [(self.origins[first], ""), (self.origins[node], "")]
             hint = "rename one; in a loop, index the name: node g[k](...)"
             self.problems.append(Problem(f"two nodes are named '{name}'", places, hint))
-            if len(self.problems) >= 20:
+            if len(self.problems) >= SHOWN_PROBLEMS:
                 raise SourceError(*self.problems)
 
     def open_column(self, where: Position) -> None:

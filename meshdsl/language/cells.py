@@ -18,6 +18,7 @@ _Sum: TypeAlias = dict[tuple[int, int | None], Fraction]
 
 _MOST_PARTS = 64
 _HIGHEST_POWER = 16
+_LONGEST_NUMBER = 39  # characters
 
 
 def read_cell(source: Source, tree: Syntax) -> Cell:
@@ -31,7 +32,7 @@ def read_cell(source: Source, tree: Syntax) -> Cell:
     return Cell(str(name), controls, tuple(map(reader.part, parts)), str(position_of(source, name)))
 
 
-def read_angle(source: Source, tree: Syntax, integer: Callable[[Syntax], int] | None = None) -> tuple[Term, ...]:
+def read_angle(source: Source, tree: Syntax, integer: Callable[[Syntax], int]) -> tuple[Term, ...]:
     """An angle with no controls. `integer` gives the value of each of its `integer_pieces`."""
     return _AngleReader(source, (), integer).terms(tree)
 
@@ -85,7 +86,7 @@ class _AngleReader:
             return _tidy([((0, None), Fraction(self.integer(tree)))])
         children: list[Any] = tree.children
         first = children[0]
-        if tree.data == "number" and len(first) < 40 and not first[1:2].isalpha():
+        if tree.data == "number" and len(first) <= _LONGEST_NUMBER and not first[1:2].isalpha():
             return _tidy([((0, None), Fraction(first.replace("_", "")))])
         if tree.data == "variable":
             if first == "pi":
@@ -93,9 +94,9 @@ class _AngleReader:
             if first not in self.controls:
                 raise self.error(first, f"unknown name '{first}'", suggest(first, [*self.controls, "pi"]))
             return {(0, self.controls.index(first)): Fraction(1)}
-        if tree.data == "unary" and first in ("+", "-"):
+        if tree.data == "unary" and _is_exact(tree):
             return _scaled(self.angle(tree.children[1], depth + 1), -1 if first == "-" else 1)
-        if tree.data == "binary" and tree.children[1] in ("+", "-", "*", "/", "**"):
+        if tree.data == "binary" and _is_exact(tree):
             left, right = self.angle(first, depth + 1), self.angle(tree.children[2], depth + 1)
             return self.combine(left, children[1], right)
         raise self.error(tree, "a cell cannot use this", "angles take numbers, pi, the controls, + - * / and **")

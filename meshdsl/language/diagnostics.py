@@ -8,7 +8,7 @@ from typing import NamedTuple
 from meshdsl.base.errors import MeshError
 
 _SHOWN_WIDTH = 100
-_SHOWN_PROBLEMS = 20
+SHOWN_PROBLEMS = 20
 _SHOWN_TRAIL = 8
 
 
@@ -50,12 +50,17 @@ class Origin(NamedTuple):
     position: Position
     trail: tuple[str, ...] = ()
 
-    def describe(self, remark: str = "", *, excerpt: bool = True) -> list[str]:
+    def describe(self, remark: str, *, excerpt: bool) -> list[str]:
         trail = list(self.trail)
         if len(trail) > _SHOWN_TRAIL:
             trail[_SHOWN_TRAIL - 2 : -1] = [f"... {len(trail) - _SHOWN_TRAIL + 1} more ..."]
         details = (self.position.excerpt() if excerpt else []) + trail
         return [f"  {self.position}  {remark}".rstrip(), *(f"    {line}" for line in details)]
+
+
+def place_called(label: str) -> Origin:
+    """For a mesh with no source text."""
+    return Origin(Position(Source(label, ""), 0, 0))
 
 
 class Problem(NamedTuple):
@@ -81,8 +86,8 @@ class SourceError(MeshError):
         self.problems = problems
 
     def __str__(self) -> str:
-        text = "\nerror: ".join(map(str, self.problems[:_SHOWN_PROBLEMS]))
-        hidden = len(self.problems) - _SHOWN_PROBLEMS
+        text = "\nerror: ".join(map(str, self.problems[:SHOWN_PROBLEMS]))
+        hidden = len(self.problems) - SHOWN_PROBLEMS
         return text + (f"\n... and {hidden:,} more errors" if hidden > 0 else "")
 
 

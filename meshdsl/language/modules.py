@@ -15,7 +15,7 @@ from meshdsl.language.diagnostics import Origin, Position, Problem, Source, Sour
 from meshdsl.language.netlist import Netlist
 from meshdsl.language.parser import Syntax, parse, position_of
 from meshdsl.language.statements import StatementCompiler
-from meshdsl.language.values import Value, show
+from meshdsl.language.values import Value, show_named
 from meshdsl.optics.cell import Cell
 
 REFERENCE_CELL = "mzi"
@@ -69,11 +69,7 @@ class Module:
     """One file. Its own names hide imported ones, which hide the library's."""
 
     def __init__(
-        self,
-        source: Source,
-        folder: Path,
-        importers: tuple[Path, ...] = (),
-        files: Files | None = None,
+        self, source: Source, folder: Path, importers: tuple[Path, ...] = (), files: Files | None = None
     ) -> None:
         self.source = source
         self.meshes: dict[str, MeshDefinition] = {}
@@ -97,18 +93,13 @@ class Module:
                 self.cells[name] = read_cell(source, tree)
 
     def mesh(self, name: str, origin: Origin) -> MeshDefinition:
-        return self._find("mesh", name, origin, lambda module: module.meshes, resources.library_meshes)
+        return self._find("mesh", name, origin, lambda module: module.meshes)
 
     def cell(self, name: str, origin: Origin) -> Cell:
-        return self._find("cell", name, origin, lambda module: module.cells, resources.library_cells)
+        return self._find("cell", name, origin, lambda module: module.cells)
 
     def _find(
-        self,
-        kind: str,
-        name: str,
-        origin: Origin,
-        table: "Callable[[Module], Mapping[str, _Definition]]",
-        library: Callable[[], Mapping[str, Path]],
+        self, kind: str, name: str, origin: Origin, table: "Callable[[Module], Mapping[str, _Definition]]"
     ) -> _Definition:
         if name in table(self):
             return table(self)[name]
@@ -118,9 +109,10 @@ class Module:
             raise SourceError(Problem(f"two imported files define {kind} '{name}'", places, "rename one"))
         if owners:
             return table(owners[0])[name]
-        if name in library():
-            return table(library_module(library()[name]))[name]
-        known = [*library(), *(known for module in (self, *self.imports) for known in table(module))]
+        library = resources.library(kind)
+        if name in library:
+            return table(library_module(library[name]))[name]
+        known = [*library, *(known for module in (self, *self.imports) for known in table(module))]
         raise error_at(origin, f"unknown {kind} '{name}'", suggest(name, known))
 
     def netlist(self, name: str, arguments: Mapping[str, Value], parent: Body, where: Position) -> Netlist:
@@ -129,8 +121,7 @@ class Module:
         if parent.depth >= limits.PLACE_DEPTH:
             cause = f"place is nested past the limit of {limits.PLACE_DEPTH} levels"
             raise error_at(origin, cause, "a mesh that places itself needs an 'if' that ends the recursion")
-        given = ", ".join(f"{parameter} = {show(value)}" for parameter, value in arguments.items())
-        step = f"in {name}({given}), placed at {where}"
+        step = f"in {name}({show_named(arguments.items())}), placed at {where}"
         body = Body(parent.budget, (step, *origin.trail), parent.depth + 1)
         return self.mesh(name, origin).evaluate(arguments, body, origin)
 
@@ -162,7 +153,4 @@ def library_module(file: Path) -> Module:
 
 
 def library_cell(name: str) -> Cell:
-    cells = resources.library_cells()
-    if name not in cells:
-        raise MeshError(f"the library has no cell '{name}'; {suggest(name, cells)}")
-    return library_module(cells[name]).cells[name]
+    return library_module(resources.library_cells()[name]).cells[name]

@@ -20,6 +20,11 @@ def library_cells() -> dict[str, Path]:
     return _by_name(_ROOT / "architectures" / "cells")
 
 
+def library(kind: str) -> dict[str, Path]:
+    """`kind` is "mesh" or "cell"."""
+    return library_meshes() if kind == "mesh" else library_cells()
+
+
 def _by_name(folder: Path) -> dict[str, Path]:
     return {file.stem: file for file in sorted(folder.glob("*.mesh"))}
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from meshdsl.base import limits
 from meshdsl.language.diagnostics import Origin, Position, SourceError, error_at
-from meshdsl.language.values import Value, show
+from meshdsl.language.values import Value, show_named
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Scope:
 
     def trail(self) -> tuple[str, ...]:
         """The loop values in force, then the chain of `place` statements."""
-        values = ", ".join(f"{name} = {show(self.variables[name])}" for name in self.loop_variables)
+        values = show_named((name, self.variables[name]) for name in self.loop_variables)
         return (f"where {values}", *self.placed_by) if values else self.placed_by
 
     def origin(self, position: Position) -> Origin:

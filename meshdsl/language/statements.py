@@ -9,7 +9,7 @@ from meshdsl.language.diagnostics import error_at
 from meshdsl.language.elements import ElementCompiler, Statement
 from meshdsl.language.netlist import UNCLAIMED
 from meshdsl.language.parser import Syntax, too_deep
-from meshdsl.language.values import show
+from meshdsl.language.values import show_named
 from meshdsl.language.wiring import Assignment
 
 # Steps charged for a statement, in proportion to its time and memory.
@@ -91,8 +91,8 @@ class StatementCompiler(ElementCompiler):
 
         def require(body: Body) -> None:
             if not condition(body):
-                known = [f"{name} = {show(body.variables[name])}" for name in names if name in body.variables]
-                raise body.error(where, cause, f"it fails for {', '.join(known)}" if known else "")
+                known = show_named((name, body.variables[name]) for name in names if name in body.variables)
+                raise body.error(where, cause, f"it fails for {known}" if known else "")
 
         return require
 

@@ -1,7 +1,7 @@
 """The language's values, integers and lists, with their operators and functions."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 from meshdsl.base import limits
@@ -23,6 +23,11 @@ def show(value: Value) -> str:
     if isinstance(value, int):
         return str(value)
     return "[" + ", ".join(map(show, value[:6])) + (", ...]" if len(value) > 6 else "]")
+
+
+def show_named(named: "Iterable[tuple[str, Value]]") -> str:
+    """Such as "n = 4, order = [1, 0]"."""
+    return ", ".join(f"{name} = {show(value)}" for name, value in named)
 
 
 def integer(value: Value, role: str) -> int:

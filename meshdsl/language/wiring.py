@@ -8,11 +8,9 @@ import numpy as np
 
 from meshdsl.base.arrays import Indices
 from meshdsl.base.errors import suggest
-from meshdsl.language.diagnostics import Origin, Problem, SourceError
+from meshdsl.language.diagnostics import SHOWN_PROBLEMS, Origin, Problem, SourceError
 from meshdsl.language.netlist import PORT_NAMES
 from meshdsl.optics.cell import Role
-
-_SUGGESTIONS = 20
 
 
 class PortUse(NamedTuple):
@@ -101,7 +99,7 @@ class _Ports:
                 return -1
             port = self.modes + 2 * element + PORT_NAMES[role].index(use.which)
         else:
-            hint = suggest(use.element, self.numbers) if len(self.unknown) < _SUGGESTIONS else ""
+            hint = suggest(use.element, self.numbers) if len(self.unknown) < SHOWN_PROBLEMS else ""
             self.unknown.append(Problem(f"there is no node '{use.element}'", [(use.origin, "")], hint))
             return -1
         self.uses[port].append((use.origin, remark))
