@@ -24,6 +24,10 @@ class Term(NamedTuple):
     pi_power: int
     control: int | None
 
+    @property
+    def coefficient(self) -> float:
+        return float(self.factor) * math.pi**self.pi_power
+
 
 class Part(NamedTuple):
     """A coupler with its mixing angle, a crossing, or a phase on the top or bottom waveguide.
@@ -38,10 +42,18 @@ class Part(NamedTuple):
     def is_tunable(self) -> bool:
         return any(term.control is not None for term in self.angle)
 
+    @property
+    def coefficients(self) -> Floats:
+        """The radians of angle for each radian of theta and of phi, and then the constant."""
+        sums = np.zeros(3)
+        for term in self.angle:
+            sums[2 if term.control is None else term.control] += term.coefficient
+        return sums
+
     def angle_at(self, theta: Floats, phi: Floats) -> Floats:
         total = np.zeros(np.shape(theta))
-        for factor, pi_power, control in self.angle:
-            total += float(factor) * math.pi**pi_power * (1.0 if control is None else (theta, phi)[control])
+        for term in self.angle:
+            total += term.coefficient * (1.0 if term.control is None else (theta, phi)[term.control])
         return total
 
 
@@ -50,6 +62,10 @@ class Section(NamedTuple):
 
     is_phase: bool
     parts: tuple[Part, ...]
+
+    @property
+    def is_tunable(self) -> bool:
+        return any(part.is_tunable for part in self.parts)
 
     def turn(self, control: int) -> dict[int, Fraction]:
         """The angle turned for each radian of a control, exactly: a factor for each power of π."""
@@ -77,7 +93,7 @@ class Cell:
     @property
     def fixed_angle(self) -> float:
         """The mixing angle of a loose coupler, and 0 for anything else."""
-        return float(self.parts[0].angle_at(np.zeros(()), np.zeros(()))) if self.role == "coupler" else 0.0
+        return float(self.parts[0].coefficients[2]) if self.role == "coupler" else 0.0
 
     @property
     def coupler_count(self) -> int:
@@ -103,7 +119,7 @@ class Cell:
 
     def split_at_phi(self) -> tuple["Cell", "Cell"]:
         """The fixed parts before the first tunable section, and the rest."""
-        fixed = takewhile(lambda section: not any(part.is_tunable for part in section.parts), self.sections)
+        fixed = takewhile(lambda section: not section.is_tunable, self.sections)
         count = sum(len(section.parts) for section in fixed)
         return replace(self, parts=self.parts[:count]), replace(self, parts=self.parts[count:])
 
@@ -111,6 +127,10 @@ class Cell:
     def phi_is_outside(self) -> bool:
         """Whether no coupler comes before phi. Then phi loses its effect in bar and cross, and only there."""
         return not self.split_at_phi()[0].coupler_count
+
+    def at_rest(self) -> Complexes:
+        """The matrix with both controls at 0."""
+        return self.matrices(np.zeros(()), np.zeros(()))
 
     def driven(self, phases: Floats, coupler_errors: Floats | None = None) -> Complexes:
         """The matrices for heater phases of shape (..., 2), each of which runs through one fringe in 2π."""

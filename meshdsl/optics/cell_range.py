@@ -9,7 +9,8 @@ import numpy as np
 from meshdsl.base.arrays import Complexes, Floats
 from meshdsl.optics.cell import Cell
 
-_DARK = 1e-8
+_DARK = 1e-8  # an amplitude that counts as a null
+_GRIDS = (33, *[7] * 40)  # points on a side. Each later grid spans 3.4 steps of the one before, down to about 1e-10 rad
 
 
 class CellRange(NamedTuple):
@@ -33,7 +34,7 @@ def cell_range(cell: Cell) -> CellRange:
     x, y, z = np.array([point for point in product((-1, 0, 1), repeat=3) if np.abs(point).sum() in (1, 3)]).T
     polar = np.arctan2(np.hypot(x, y), z)
     states = np.stack([np.cos(polar / 2), np.sin(polar / 2) * np.exp(1j * np.arctan2(y, x))], axis=1)
-    front = cell.split_at_phi()[0].matrices(np.zeros(()), np.zeros(()))
+    front = cell.split_at_phi()[0].at_rest()
     left = _least_left(cell, np.concatenate([np.eye(2), states @ front.conj()]))
     off_bar, off_cross = np.where(left[:2] < _DARK, 0, 2 * np.arcsin(np.minimum(left[:2], 1))).tolist()
     return CellRange(off_cross, np.pi - off_bar, bool(left.max() < _DARK))
@@ -42,7 +43,7 @@ def cell_range(cell: Cell) -> CellRange:
 def _least_left(cell: Cell, light: Complexes) -> Floats:
     """For each input, the least amplitude at the bottom output: on a grid of both controls, then on ever finer ones."""
     best, half_width = np.zeros((len(light), 2)), 2 * np.pi
-    for points in (33, *[7] * 40):
+    for points in _GRIDS:
         steps = np.linspace(-half_width, half_width, points)
         phases = best[:, None] + np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
         left = np.abs((cell.driven(phases)[..., 1, :] * light[:, None]).sum(axis=-1))

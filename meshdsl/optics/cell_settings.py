@@ -18,12 +18,12 @@ from meshdsl.optics.node import node_matrices
 from meshdsl.optics.parts import Build
 from meshdsl.optics.settings import Settings, wrap
 
-_CLOSE = 1e-7
+_ROUNDING = 1e-14  # of an amplitude or a power
+_CLOSE = 1e-7  # what that can grow to through a square root, near bar and cross
 
 
-def cell_settings(layout: Layout, settings: Settings, cells: Build | Cell) -> Settings:
-    """The values of each cell's own two controls, of the lone heaters and of gamma. `cells` is for the nodes."""
-    build = cells if isinstance(cells, Build) else Build((cells,), np.zeros(layout.node_count, dtype=np.int64))
+def cell_settings(layout: Layout, settings: Settings, build: Build) -> Settings:
+    """The values of each cell's own two controls, of the lone heaters and of gamma. `build` is for the nodes."""
     flat, (fronts, _, exposed), light = layout.flat, find_fronts(layout), _CarriedPhases(layout.modes)
     targets, controls = node_matrices(settings.theta, settings.phi) @ fronts, np.empty((layout.node_count, 2))
     column_in = dict(zip(layout.layers.tolist(), range(layout.depth), strict=True))
@@ -45,21 +45,20 @@ def cell_settings(layout: Layout, settings: Settings, cells: Build | Cell) -> Se
             nodes, arms = np.arange(span.start, span.stop)[members], arm_weights(cell)
             lanes, wanted, front = layout.lanes[nodes], targets[nodes], fronts[nodes]
             if arms is None:
-                controls[nodes] = _absorbing(
-                    cell, (front @ wanted_light(wanted, light.joined(lanes))[..., None])[..., 0]
-                )
+                gathered = wanted_light(wanted, light.joined(lanes))
+                controls[nodes] = _absorbing(cell, (front @ gathered[..., None])[..., 0])
                 if needs_a_phase:  # in bar and cross any phi nulls, but only the planned one gives the planned phases
                     planned = np.stack([settings.theta[nodes], settings.phi[nodes]], axis=1)
                     arriving = wanted_light(wanted, light.factors[lanes])
-                    fits = np.abs(((cell.matrices(*planned.T) @ front)[:, 1] * arriving).sum(axis=1)) < _CLOSE**2
+                    fits = np.abs(((cell.matrices(*planned.T) @ front)[:, 1] * arriving).sum(axis=1)) < _ROUNDING
                     controls[nodes[fits]] = planned[fits]
+                actual = cell.matrices(*controls[nodes].T) @ front
             else:
                 controls[nodes] = _splitting(cell, arms, front, wanted)
-            actual = cell.matrices(*controls[nodes].T) @ front
-            if arms is not None:
+                actual = cell.matrices(*controls[nodes].T) @ front
                 for pair, ratio in zip(lanes, actual[:, 0].conj() * wanted[:, 0], strict=True):
                     # In bar and cross, any phase will do.
-                    light.tie(pair, np.angle(ratio[0] / ratio[1]) if np.abs(ratio).min() > _CLOSE**2 else None)
+                    light.tie(pair, np.angle(ratio[0] / ratio[1]) if np.abs(ratio).min() > _ROUNDING else None)
             if np.abs((actual[:, 1] * wanted_light(wanted, light.factors[lanes])).sum(axis=1)).max() > _CLOSE:
                 raise _not_found(cell, column_in[layer], on_arms=arms is not None)
             light.factors[lanes] = carried_on(actual, wanted, light.factors[lanes])
@@ -74,12 +73,12 @@ def cell_settings(layout: Layout, settings: Settings, cells: Build | Cell) -> Se
 
 def arm_weights(cell: Cell) -> Floats | None:
     """[arm, control], for a cell whose controls set the phases of the two arms of one section, and nothing else."""
-    tunable = [section for section in cell.sections if any(part.is_tunable for part in section.parts)]
+    tunable = [section for section in cell.sections if section.is_tunable]
     if len(tunable) != 1 or not tunable[0].is_phase:
         return None
-    weights, unit, zero = np.zeros((2, 2)), np.eye(2), np.zeros(2)
+    weights = np.zeros((2, 2))
     for part in tunable[0].parts:
-        weights[int(part.kind == "bottom")] += part.angle_at(*unit) - part.angle_at(zero, zero)
+        weights[int(part.kind == "bottom")] += part.coefficients[:2]
     return weights if np.linalg.matrix_rank(weights) == 2 else None
 
 
@@ -98,7 +97,7 @@ def _splitting(cell: Cell, arms: Floats, fronts: Complexes, targets: Complexes) 
     a, b = (level + opposite)[:, 0, 0] / 2, (level - opposite)[:, 0, 0] / 2
     wanted, least, most = np.abs(targets[:, 0, 0]), np.abs(np.abs(a) - np.abs(b)), np.abs(a) + np.abs(b)
     # Measured from both ends of the fringe, so that bar and cross stay exact.
-    below = np.sqrt(np.maximum(np.abs(targets[:, 0, 1]) ** 2 - np.where(most > 1 - 1e-14, 0, 1 - most**2), 0))
+    below = np.sqrt(np.maximum(np.abs(targets[:, 0, 1]) ** 2 - np.where(most > 1 - _ROUNDING, 0, 1 - most**2), 0))
     above = np.sqrt(np.maximum(wanted**2 - least**2, 0))
     return np.outer(np.angle(a * b.conj()) + 2 * np.arctan2(below, above), per_radian)
 

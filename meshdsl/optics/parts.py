@@ -1,6 +1,5 @@
 """The physical build of a mesh: a cell for each element, and all of it lowered to one list of parts."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from meshdsl.base.arrays import Complexes, Flags, Floats, Indices, frozen, inverse_permutation
 from meshdsl.optics.cell import Cell, PartKind
 from meshdsl.optics.layout import Layout
+from meshdsl.optics.settings import Settings
 
 COUPLER, CROSSING, TOP, BOTTOM = map(get_args(PartKind).index, ("coupler", "crossing", "top", "bottom"))
 NO_HEATER = -1
@@ -90,6 +90,11 @@ class Parts:
         return np.stack(entries, axis=1).reshape(-1, 2, 2)
 
 
+def heater_values(settings: Settings) -> Floats:
+    """In the order of `mesh.heaters`."""
+    return np.concatenate([np.stack([settings.theta, settings.phi], axis=1).ravel(), settings.lone])
+
+
 def element_heaters(layout: Layout) -> Indices:
     """(elements, 2): the place in `mesh.heaters` of each element's two controls, or NO_HEATER."""
     heaters = np.full((layout.flat.node_count, 2), NO_HEATER)
@@ -101,10 +106,7 @@ def element_heaters(layout: Layout) -> Indices:
 def lower(layout: Layout, build: Build) -> Parts:
     """`build` has a cell for each element of `layout.flat`."""
     table = [part for cell in build.cells for part in cell.parts]
-    terms = np.zeros((len(table), 3))  # the weights of both controls, then the constant
-    for row, part in zip(terms, table, strict=True):
-        for factor, pi_power, control in part.angle:
-            row[2 if control is None else control] += float(factor) * math.pi**pi_power
+    terms = np.reshape([part.coefficients for part in table], (-1, 3))
     lengths = np.array([len(cell.parts) for cell in build.cells])
     counts = lengths[build.cell_of]
     elements = np.repeat(np.arange(len(counts)), counts)

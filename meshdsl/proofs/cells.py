@@ -114,7 +114,7 @@ class _Turn:
 
     def __init__(self, before: Any, parts: tuple[Part, ...], after: Any) -> None:
         self.before, self.parts, self.after = before, parts, after
-        matrix = Cell("", ("", ""), parts).matrices(np.zeros(()), np.zeros(()))
+        matrix = Cell("", ("", ""), parts).at_rest()
         carried = matrix.conj().T @ after @ matrix
         self.angle = 2 * math.atan2(np.linalg.norm(carried - before), np.linalg.norm(carried + before))
 

@@ -9,12 +9,16 @@ import numpy as np
 
 from meshdsl.base.arrays import Complexes, Floats
 from meshdsl.compiler.mesh import Mesh
+from meshdsl.optics.cell import Cell
 from meshdsl.optics.fronts import find_fronts
 from meshdsl.optics.gradients import Circuit, pack, parts_circuit, reference_circuit, unpack, with_output_phases
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.node import node_matrices
+from meshdsl.optics.parts import heater_values
 from meshdsl.optics.settings import Settings, wrap
 from meshdsl.solvers.builds import Blocks, has_exposed_couplers, limited_cells, own_controls, theta_limits, to_settings
+
+_INSET = 0.01  # a start lies a little inside theta's limits, at which its coordinate has no slope
 
 
 class Chart(Protocol):
@@ -90,8 +94,8 @@ class ReferencePhases:
     @staticmethod
     def at(layout: Layout, limits: Floats, settings: Settings) -> "ReferencePhases":
         (least, most), values = limits, pack(settings)
-        within = np.clip((2 * settings.theta - least - most) / np.maximum(most - least, 1e-9), -0.99, 0.99)
-        values[: layout.node_count] = np.arcsin(within)
+        within = (2 * settings.theta - least - most) / np.maximum(most - least, 1e-9)
+        values[: layout.node_count] = np.arcsin(np.clip(within, _INSET - 1, 1 - _INSET))
         return ReferencePhases(layout, limits, values)
 
     @property
@@ -127,12 +131,12 @@ class OwnControls:
 
     @staticmethod
     def near(mesh: Mesh, settings: Settings) -> "OwnControls":
-        """A little inside the limits, where a control has a slope. Failing that, the numbers serve as they are."""
+        """If the cells have no controls for these settings, the numbers serve as they are."""
         least, most = theta_limits(mesh)
-        inset = 0.01 * (most - least)
+        inset = _INSET * (most - least)
         own = own_controls(mesh, replace(settings, theta=np.clip(settings.theta, least + inset, most - inset)))
         own = own or settings
-        return OwnControls(mesh, np.concatenate([np.stack([own.theta, own.phi], axis=1).ravel(), own.lone, own.gamma]))
+        return OwnControls(mesh, np.append(heater_values(own), own.gamma))
 
     @property
     def size(self) -> int:
@@ -148,10 +152,7 @@ class OwnControls:
     def settings(self) -> Settings:
         mesh = self.mesh
         controls, lone, gamma = np.split(self.values, [2 * mesh.node_count, self.size - mesh.modes])
-        blocks = np.empty((mesh.node_count, 2, 2), dtype=np.complex128)
-        for cell, members in mesh.node_build.groups():
-            blocks[members] = cell.matrices(*controls.reshape(-1, 2)[members].T)
-        blocks = blocks @ find_fronts(mesh.layout).matrices
+        blocks = mesh.node_build.each(Cell.matrices, *controls.reshape(-1, 2).T) @ find_fronts(mesh.layout).matrices
         return to_settings(mesh.layout, Blocks(blocks, after=np.exp(1j * gamma)), lone)
 
 
