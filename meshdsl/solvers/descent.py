@@ -19,7 +19,14 @@ from meshdsl.solvers.target import Target
 EXACT = 1e-13  # an error at which rounding takes over
 _FEWEST_NEWTON_STEPS = 40  # Gauss-Newton pays if the budget has room for a descent of this many
 _MOST_JACOBIAN_ENTRIES = 40_000_000
-_NEAR_MISS = 0.02
+_NEAR_MISS = 0.02  # of E
+_SOFT_DIRECTIONS = 4  # that a hop mixes
+_HOP = 0.65  # radians for each control, as a root mean square
+_FIRST_ROUND, _LONGEST_ROUND = 25, 400  # steps of L-BFGS
+_LEAST_GAIN = 0.002  # of the loss in a round, or the minimum is taken as found
+_MOST_BENDS = 8
+_LEAST_DAMPING, _HOPELESS_DAMPING = 1e-11, 1e3  # a refused step raises it from the first, until it passes the second
+_NO_LIMIT = 10**9  # on a count of steps: the budget ends them
 _LIBRARIES = ThreadpoolController()
 
 Penalty: TypeAlias = Callable[[Circuit], tuple[float, Floats]]  # a further loss, and its gradient
@@ -52,6 +59,7 @@ class Descent:
         self._inputs = np.eye(layout.modes, dtype=np.complex128)[:, target.columns]
         self._origin = np.zeros(start.size)
         blocks = len(start.circuit(self._origin).blocks)
+        # Work is in the budget's units: a fixed cost for each call, and then so much for each entry.
         self._forward_work = 1.5e5 + blocks * (120 + 0.8 * len(target.columns))
         self.gradient_work = 4 * self._forward_work
         equations = target.entries.size * (1 if target.is_whole else 2)
@@ -75,7 +83,7 @@ class Descent:
     def run(self, start: Chart) -> Point:
         """Quasi-Newton steps find the valley cheaply. Gauss-Newton steps, where they pay, follow it to its floor."""
         if not self._newton_pays:
-            return self.quasi_newton(start, 10**9)
+            return self.quasi_newton(start)
         # As much work as 25 Gauss-Newton steps, which is about what it saves.
         return self.gauss_newton(self.quasi_newton(start, int(25 * self._newton_work / self.gradient_work)).chart)
 
@@ -83,7 +91,7 @@ class Descent:
         """From a point near a solution, which a few Gauss-Newton steps reach."""
         if self.affords_newton(3):
             return self.gauss_newton(start)
-        return self.quasi_newton(start, 10**9)
+        return self.quasi_newton(start)
 
     def can_hop(self, stuck: Point) -> bool:
         return self._newton_pays and self._is_square and stuck.error < _NEAR_MISS
@@ -96,23 +104,24 @@ class Descent:
         """
         self.budget.spend(4 * self._newton_work)
         slopes = self._linearise(*self._look(stuck, self._origin)[:2])[0]
-        softest = linalg.eigh(slopes @ slopes.T, subset_by_index=(0, min(3, stuck.size - 1)))[1]
+        softest = linalg.eigh(slopes @ slopes.T, subset_by_index=(0, min(_SOFT_DIRECTIONS, stuck.size) - 1))[1]
         step = softest @ rng.standard_normal(softest.shape[1])
-        return self.gauss_newton(stuck.moved(0.65 * np.sqrt(stuck.size) * step / np.linalg.norm(step)))
+        return self.gauss_newton(stuck.moved(_HOP * np.sqrt(stuck.size) * step / np.linalg.norm(step)))
 
-    def quasi_newton(self, start: Chart, steps: int, penalty: Penalty | None = None) -> Point:
+    def quasi_newton(self, start: Chart, steps: int = _NO_LIMIT, penalty: Penalty | None = None) -> Point:
         """L-BFGS, in rounds that grow. Each is centred afresh, as a chart distorts far from its centre."""
-        point, loss, length = Point(start, np.inf), np.inf, 25
+        point, loss, length = Point(start, np.inf), np.inf, _FIRST_ROUND
+        options = {"maxfun": _NO_LIMIT, "ftol": 0, "gtol": EXACT / 100, "maxcor": 12}
         while steps > 0 and (penalty or point.error > EXACT):
-            options = {"maxiter": min(length, steps), "maxfun": 10**9, "ftol": 0, "gtol": EXACT / 100, "maxcor": 12}
+            options["maxiter"] = min(length, steps)
             found = optimize.minimize(
                 self._loss, self._origin, (point.chart, penalty), jac=True, method="L-BFGS-B", options=options
             )
             chart = point.chart.moved(found.x)
             point = Point(chart, self._look(chart, self._origin).error)
-            if found.fun > 0.998 * loss:
+            if found.fun > (1 - _LEAST_GAIN) * loss:
                 break
-            steps, loss, length = steps - length, found.fun, min(2 * length, 400)
+            steps, loss, length = steps - length, found.fun, min(2 * length, _LONGEST_ROUND)
         return point
 
     def gauss_newton(self, chart: Chart) -> Point:
@@ -129,17 +138,17 @@ class Descent:
                 foreseen = residual + step @ slopes
                 seen = self._look(chart, step)
                 # The valleys curve. Bending the step back to the foreseen residual needs no new factorisation.
-                for _ in range(8):
+                for _ in range(_MOST_BENDS):
                     bent = step - solve(flatten(seen.miss) - foreseen)
                     if (again := self._look(chart, bent)).error >= seen.error:
                         break
                     step, seen = bent, again
                 if seen.error < error:
                     break
-                if damping > 1e3 or np.abs(step).max() < EXACT:
+                if damping > _HOPELESS_DAMPING or np.abs(step).max() < EXACT:
                     return Point(chart, error)
                 self.budget.spend(self._newton_work / 3)
-                damping, growth = max(damping, 1e-11) * growth, 2 * growth
+                damping, growth = max(damping, _LEAST_DAMPING) * growth, 2 * growth
             promised = max(float(residual @ residual - foreseen @ foreseen), 1e-300) / self.target.norm**2
             gain = (error**2 - seen.error**2) / promised
             damping *= max(1 / 3, 1 - (2 * min(gain, 1) - 1) ** 3)

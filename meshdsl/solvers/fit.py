@@ -8,16 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from meshdsl.base.progress import Progress
-from meshdsl.optics.layout import Layout
 from meshdsl.optics.settings import Settings
-from meshdsl.solvers.budget import Budget, Spent
+from meshdsl.solvers.budget import Spent
 from meshdsl.solvers.charts import Chart, choose_chart
 from meshdsl.solvers.descent import Descent, Point, one_thread
 from meshdsl.solvers.exact import Job
 from meshdsl.solvers.starts import haar_like_settings, sensitivities
-from meshdsl.solvers.target import Target
 
-_PATIENCE = 60  # starts in a row that gain less than 1 %, after which the best minimum is taken as found
+_PATIENCE = 60  # starts in a row that gain nothing, after which the best minimum is taken as found
+_LEAST_GAIN = 0.01  # of the error
 _HOPS = 5  # from a near miss, before a fresh start
 # Powers of the sensitivity index, taken in turn: 1 is right for a grid, and 0 for a mesh that mixes by its wiring.
 _LEANINGS = (0.5, 1.0, 0.0)
@@ -29,26 +28,21 @@ class Fit(NamedTuple):
 
 
 def fit(job: Job, *, tolerance: float, starts: int, guess: Settings | None, progress: Progress | None) -> Fit:
-    mesh, target, rng, budget, _ = job
-    guesses, chart_at = iter([guess] if guess else []), choose_chart(mesh)
-    return search(
-        mesh.layout, chart_at, guesses, target, rng, budget, tolerance=tolerance, starts=starts, progress=progress
-    )
+    guesses, whole = iter([guess] if guess else []), job._replace(layout=job.mesh.layout)
+    return search(whole, choose_chart(job.mesh), guesses, tolerance=tolerance, starts=starts, progress=progress)
 
 
 def search(
-    layout: Layout,
+    job: Job,
     chart_at: Callable[[Settings], Chart],
     guesses: Iterator[Settings],
-    target: Target,
-    rng: np.random.Generator,
-    budget: Budget,
     *,
     tolerance: float,
     starts: int,
     progress: Progress | None = None,
 ) -> Fit:
     """Descend from each guess and then from random starts, until one reaches `tolerance` or they stop gaining."""
+    _, target, rng, budget, layout = job
     index = sensitivities(layout)
     first = chart_at(next(guesses, None) or haar_like_settings(layout, index ** _LEANINGS[0], rng))
     descent, lowest, made, last_gain = Descent(layout, target, budget, first), np.inf, 0, 0
@@ -65,7 +59,9 @@ def search(
         while made < min(starts, last_gain + _PATIENCE) and lowest > tolerance:
             made += 1
             error = next(found).error
-            lowest, last_gain = min(lowest, error), made if error < 0.99 * lowest else last_gain
+            if error < (1 - _LEAST_GAIN) * lowest:
+                last_gain = made
+            lowest = min(lowest, error)
             if progress:
                 progress(made, starts)
     return Fit(descent.best.chart.settings(), made)

@@ -17,10 +17,10 @@ def is_named(text: str) -> bool:
 
 def named_block(name: str, rows: int, columns: int, rng: np.random.Generator) -> Complexes:
     """A block that is not square gets the corner of the matrix of its longer side."""
-    return named_target(name, max(rows, columns), rng)[:rows, :columns]
+    return _square(name, max(rows, columns), rng)[:rows, :columns]
 
 
-def named_target(name: str, modes: int, rng: np.random.Generator) -> Complexes:
+def _square(name: str, modes: int, rng: np.random.Generator) -> Complexes:
     require_memory(96 * modes**2, f"a target of {modes:,} modes")
     if name == "haar":
         return haar(modes, rng)

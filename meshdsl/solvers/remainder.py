@@ -86,7 +86,7 @@ class Remainder:
         exact, same = (settings for _, settings in self.exact(job)), [self._present]
         ordered = chain(same, exact) if target.error(mesh, self._present) < _NEAR else chain(exact, same)
         guesses = (Settings(whole.theta[first:], whole.phi[first:], whole.gamma) for whole in ordered)
-        found = search(rest, chart_at, guesses, target, job.rng, job.budget, tolerance=goal, starts=starts)
+        found = search(job, chart_at, guesses, tolerance=goal, starts=starts)
         return self._joined(found.settings)
 
     def _joined(self, later: Settings) -> Settings:

@@ -21,6 +21,8 @@ from meshdsl.solvers.exact import Job
 
 MARGIN = 0.6  # of theta: four standard deviations of 2·(α + β), for couplers that are off by 0.05 rad
 _HARMLESS = 1e-3  # the crowding of one node at 0.5 rad
+_NUDGE = 0.02  # of each coordinate: exactly at bar, no way out is the steepest
+_POLISHING_STEPS = 12  # of Gauss-Newton, which the budget must have room for
 _WEIGHTS = (1e-2, 1e-3, 1e-4, 1e-5)
 _STEPS_FOR_EACH_MODE = range(3, 11)  # at each weight: fewer gain nothing, and more gain little
 
@@ -63,11 +65,11 @@ def spread(
     if affordable < _STEPS_FOR_EACH_MODE[0] or crowding(settings.theta) < _HARMLESS:
         return None
     with one_thread(), suppress(Spent):
-        near = chart.moved(0.02 * rng.standard_normal(chart.size))  # exactly at bar, no way out is the steepest
+        near = chart.moved(_NUDGE * rng.standard_normal(chart.size))
         for weight in _WEIGHTS:
             near = descent.quasi_newton(near, steps, partial(_penalty, nodes, weight)).chart
         # Settling is the lesser way, as it may move the core's nodes far.
-        if settle and isinstance(near, FreeNodes) and not descent.affords_newton(12):
+        if settle and isinstance(near, FreeNodes) and not descent.affords_newton(_POLISHING_STEPS):
             near = replace(near, blocks=settle(Blocks(near.blocks, after=np.exp(1j * near.gamma))).nodes)
         near, error = descent.polish(near)
         if error <= tolerance and crowding(near.settings().theta) < crowding(settings.theta):

@@ -13,8 +13,11 @@ from meshdsl.base.limits import MODES, require_memory
 from meshdsl.solvers.named import haar
 
 LOST = 1e-13  # less power than this is rounding, and needs no mode to be lost to
-_EXACT = 1e-13
+_EXACT = 1e-13  # a matrix this near to lossless is taken as it is
+_SVD_NOISE = 1e-12  # in a singular value
 _WORTH_A_NOTE = 1e-10
+_THREE_DECIMALS = 1.5e-3  # twice the most that rounding both parts of an entry to three decimals can move it
+_TWO_DECIMALS = 0.0071  # the most that rounding them to two can
 
 
 def as_matrix(target: ArrayLike) -> Complexes:
@@ -43,7 +46,8 @@ def mended(block: Complexes, modes: int) -> tuple[Complexes, float]:
     wanted = np.where(np.arange(len(singular)) < sum(block.shape) - modes, 1, np.minimum(singular, 1))
     nearest: Complexes = (left * wanted) @ right
     # A block that had to be mended, and is as near to lossless as rounding explains, was meant to be lossless.
-    if np.abs(singular - wanted).max() > 1e-12 and _is_rounding(block, left @ right, float(np.abs(singular - 1).max())):
+    was_mended = np.abs(singular - wanted).max() > _SVD_NOISE
+    if was_mended and _is_rounding(block, left @ right, float(np.abs(singular - 1).max())):
         wanted, nearest = np.ones_like(singular), left @ right
     if not _is_rounding(block, nearest, float(np.abs(singular - wanted).max())):
         if modes not in block.shape:
@@ -63,18 +67,21 @@ def mended(block: Complexes, modes: int) -> tuple[Complexes, float]:
 
 
 def _is_rounding(given: Complexes, nearest: Complexes, stretch: float) -> bool:
-    """Three decimals' worth of error passes in any matrix, and two in one that really has only two."""
+    """Three decimals' worth of error passes in any matrix, and two in one that really has only two.
+
+    `stretch` is the most that a singular value had to move.
+    """
     changes = np.abs(nearest - given)
-    if changes.max() <= 1.5e-3 and stretch <= 1.5e-3 * np.sqrt(max(given.shape)):
+    if changes.max() <= _THREE_DECIMALS and stretch <= _THREE_DECIMALS * np.sqrt(max(given.shape)):
         return True
     has_two_decimals = given.any() and np.allclose(given, given.round(2), rtol=0, atol=1e-7)
-    return bool(has_two_decimals and stretch < 0.1 and np.sqrt(np.mean(changes[given != 0] ** 2)) <= 0.0071)
+    return bool(has_two_decimals and stretch < 0.1 and np.sqrt(np.mean(changes[given != 0] ** 2)) <= _TWO_DECIMALS)
 
 
-def dilate(block: Complexes, modes: int | None = None) -> Complexes:
+def dilate(block: Complexes, modes: int | None) -> Complexes:
     """A unitary whose top-left corner is `block`: of this size, or else the smallest."""
     _, singular, right = np.linalg.svd(block)
-    if singular[0] > 1 + 1e-12:
+    if singular[0] > 1 + _SVD_NOISE:
         raise MeshError(
             f"the target would amplify light: its largest singular value is {singular[0]:.6g}; "
             "divide it by that, or use --embed"
