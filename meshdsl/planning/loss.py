@@ -16,9 +16,9 @@ _MOST_DB = 1000
 
 
 class Transmission(NamedTuple):
-    """Amplitude factors on each node's two inputs, and on each lane after its last element."""
+    """Amplitude factors on each element's two inputs, and on each lane after its last element."""
 
-    into_nodes: Floats
+    into_elements: Floats
     to_outputs: Floats
 
 
@@ -67,12 +67,6 @@ class Loss:
         if not table.sum(axis=0).max() <= _MOST_DB:
             raise MeshError(f"these losses add up to more than {_MOST_DB} dB on a path; check their units")
         return table
-
-
-def transmission(mesh: Mesh, table: Floats) -> Transmission:
-    """For the nodes alone. `element_transmission` has the loose elements too."""
-    into_elements, to_outputs = element_transmission(mesh, table)
-    return Transmission(into_elements[mesh.layout.node_places] if mesh.layout.loose else into_elements, to_outputs)
 
 
 def element_transmission(mesh: Mesh, table: Floats) -> Transmission:
