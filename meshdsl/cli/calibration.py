@@ -1,18 +1,23 @@
 """The calibrate command."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Annotated, Literal
 
-import typer
-
 from meshdsl.cli.chips import ChipOptions
-from meshdsl.cli.options import Json, Seed, check_output, mesh_argument, option, wrong_usage
-from meshdsl.cli.output import BARS, finish, mesh_summary, print_json, print_table, say, tell
+from meshdsl.cli.options import Json, Seed, check_output, mesh_argument, option, output_option, wrong_usage
+from meshdsl.cli.output import (
+    BARS,
+    finish,
+    print_json,
+    print_summary,
+    print_table,
+    tell_each,
+    tell_written,
+)
 from meshdsl.cli.targets import PlanSource
 
-_MOST_WARNINGS = 20
 _sweep = partial(option, panel="Measured sweeps")
 
 
@@ -42,10 +47,7 @@ def calibrate(
     given: _OptionalMesh,
     chips: ChipOptions,
     sweeps: _SweepOptions,
-    output: Annotated[
-        str | None,
-        option("Write the calibration, or the sweeps' table (.csv, .json).", "--output", "-o", metavar="FILE"),
-    ] = None,
+    output: Annotated[str | None, output_option("Write the calibration, or the sweeps' table (.csv, .json).")] = None,
     points: Annotated[int, option("Drives in each sweep.")] = 25,
     probes: Annotated[int, option("Inputs for each point.", min=1)] = 1,
     curve: Annotated[Literal["cubic", "table"], option("How each heater's curve is kept.")] = "cubic",
@@ -55,6 +57,7 @@ def calibrate(
     """Measure every heater's curve, a column at a time, or fit your own sweeps."""
     from meshdsl.calibration.sweeps import check_sweep
     from meshdsl.workflows.lab_time import calibration_work
+    from meshdsl.workflows.rehearsal import Outlook
     from meshdsl.workflows.upkeep import calibrate_station
 
     others = given.source or []
@@ -63,47 +66,34 @@ def calibrate(
         return
     if len(others) != 1 or sweeps.sweep:
         wrong_usage("give either one mesh and -o FILE, or --sweep FILE")
-    if sweeps.drive or sweeps.power or sweeps.plot:
-        wrong_usage("--drive, --power and --plot go with --sweep FILE")
+    if sweeps != _SweepOptions():
+        wrong_usage("--drive, --power, --exponent and --plot go with --sweep FILE")
     source = PlanSource(others[0], given.param, given.mesh, given.cell)
     station = chips.station(seed)
-    check_output(output, inputs=[source.source, chips.chip])
-    mesh = source.stored_plan().mesh if source.is_plan else source.load()
+    check_output(output, inputs=[source.source, *chips.files])
+    chips.check_apart(output, "calibration")
+    mesh = source.any_mesh()
     if chips.dry_run:
         check_sweep(station.phase_span(mesh) or 0.0, points, probes, curve)
-        chips.print_rehearsal(mesh, "calibrate", calibration_work(mesh, points, probes), as_json)
+        chips.print_rehearsal(mesh, Outlook("calibrate", calibration_work(mesh, points, probes)), as_json)
         return
     if chips.bench and not output:
         wrong_usage("name a file for the calibration with -o, or the bench's work would be lost")
     found = calibrate_station(mesh, station, output, points=points, probes=probes, kind=curve, progress=BARS)
-    for warning in found.warnings[:_MOST_WARNINGS]:
-        tell("warning", warning)
+    tell_each("warning", found.warnings)
     worst, weakest = float(found.residual.max(initial=0)), float(found.visibility.min(initial=1))
     if as_json:
-        print_json(
-            {
-                "ok": not found.faults,
-                "readings": found.readings,
-                "worst_residual": worst,
-                "least_visibility": weakest,
-                "warnings": found.warnings,
-            }
-        )
+        figures = {"readings": found.readings, "worst_residual": worst, "least_visibility": weakest}
+        print_json({"ok": found.ok, **figures, "warnings": found.warnings, "faults": list(map(asdict, found.faults))})
     else:
-        say(mesh_summary(mesh))
         facts = [
             ("heaters", f"{2 * mesh.node_count:,}, each as a {curve}"),
             ("readings", f"{found.readings:,}"),
+            ("worst residual", f"{worst:.1e} of the fringe"),
+            ("least visibility", f"{weakest:.3f}"),
+            ("warnings", len(found.warnings)),
         ]
-        print_table(
-            None,
-            [
-                *facts,
-                ("worst residual", f"{worst:.1e} of the fringe"),
-                ("least visibility", f"{weakest:.3f}"),
-                ("warnings", len(found.warnings)),
-            ],
-        )
+        print_summary(mesh, facts)
     finish(found.faults)
 
 
@@ -118,20 +108,14 @@ def _fit_sweeps(sweeps: _SweepOptions, files: list[str], output: str | None, as_
     check_output(sweeps.plot, PICTURE_SUFFIXES, inputs=files)
     fits = fit_sweep_files(files, drive=sweeps.drive, power=sweeps.power, exponent=sweeps.exponent, progress=BARS)
     failures = fits.failures
-    doubtful = [sweep for sweep in fits.sweeps if sweep.warning and sweep not in failures]
-    for kind, entries in (("warning", doubtful), ("error", failures)):
-        for sweep in entries[:_MOST_WARNINGS]:
-            tell(kind, sweep.warning)
-        if len(entries) > _MOST_WARNINGS:
-            tell("note", f"and {len(entries) - _MOST_WARNINGS} more such; --json and -o list them")
+    tell_each("warning", [sweep.warning for sweep in fits.sweeps if sweep.warning and sweep not in failures])
     for path in filter(None, (output, sweeps.plot)):
         fits.save(path)
-        tell("note", f"wrote {path}")
+        tell_written(path)
     if as_json:
         print_json(fits.to_json())
     elif len(fits.sweeps) == 1:
         print_table(None, fits.sweeps[0].facts())
     else:
         print_table(*fits.table())
-    if failures:
-        raise typer.Exit(1)
+    finish([sweep.warning for sweep in failures])

@@ -1,5 +1,6 @@
 """The options that choose a chip, simulated or on a bench."""
 
+import os
 import tomllib
 from dataclasses import dataclass
 from functools import partial
@@ -12,8 +13,8 @@ from meshdsl.cli.output import print_json, print_table, say
 
 if TYPE_CHECKING:
     from meshdsl.compiler.mesh import Mesh
-    from meshdsl.workflows.lab_time import Work
-    from meshdsl.workflows.session import Job, Station
+    from meshdsl.workflows.rehearsal import Outlook
+    from meshdsl.workflows.session import Station
 
 _chip = partial(option, panel="Chip")
 
@@ -70,14 +71,20 @@ class ChipOptions(ModelOptions):
             return Bench(self.bench)
         return Simulation(self.chip or "default", self.changed_keys(), seed, self.save_chip, self.generator)
 
-    def print_rehearsal(
-        self, mesh: "Mesh", job: "Job", work: "Work", as_json: bool, least: "Work | None" = None
-    ) -> None:
-        """`least` is for a job that may stop early."""
+    @property
+    def files(self) -> list[str | None]:
+        return [self.chip, self.bench]
+
+    def check_apart(self, output: str | None, kind: str) -> None:
+        if output and self.save_chip and os.path.realpath(output) == os.path.realpath(self.save_chip):
+            wrong_usage(f"{output} cannot hold both the {kind} and the chip; choose two names")
+
+    def print_rehearsal(self, mesh: "Mesh", outlook: "Outlook", as_json: bool) -> None:
         from meshdsl.workflows.rehearsal import PinUse, rehearse
 
+        job, work, least = outlook
         found = rehearse(str(self.bench), mesh, job, work)
-        early = found if least in (None, work) else rehearse(str(self.bench), mesh, job, least or work)
+        early = found if least is None or least == work else rehearse(str(self.bench), mesh, job, least)
         if as_json:
             sizes = {"readings": found.readings, "seconds": found.seconds, "most_milliwatts": found.most_milliwatts}
             sizes |= {"least_readings": early.readings, "least_seconds": early.seconds} if least else {}

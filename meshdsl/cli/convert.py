@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from meshdsl.cli.options import Json, MeshOptions, check_output, option, wrong_usage
+from meshdsl.cli.options import Json, MeshOptions, check_output, option, output_option, wrong_usage
 from meshdsl.cli.output import mesh_record, mesh_summary, print_json, say, tell
 from meshdsl.cli.targets import TargetOptions
 
@@ -10,9 +10,7 @@ from meshdsl.cli.targets import TargetOptions
 def convert(
     source: MeshOptions,
     target: TargetOptions,
-    output: Annotated[
-        str, option("A .mesh file to import to, or the other tool's file.", "--output", "-o", metavar="FILE")
-    ],
+    output: Annotated[str, output_option("A .mesh file to import to, or the other tool's file.")],
     to: Annotated[
         str | None, option("Export to sax, sax-optical, perceval, interferometer or strawberryfields.", metavar="TOOL")
     ] = None,

@@ -7,8 +7,8 @@ import typer
 
 from meshdsl.base.errors import count
 from meshdsl.base.wording import Facts, listed
-from meshdsl.cli.options import All, Json, MeshOptions, Seed, check_output, option, wrong_usage
-from meshdsl.cli.output import mesh_record, mesh_summary, print_json, print_table, say, tell
+from meshdsl.cli.options import All, Json, MeshOptions, Seed, check_output, option, output_option, wrong_usage
+from meshdsl.cli.output import mesh_record, mesh_summary, print_json, print_table, say, tell_written
 
 if TYPE_CHECKING:
     from meshdsl.compiler.mesh import Mesh
@@ -50,9 +50,7 @@ def check(source: MeshOptions, as_json: Json = False) -> None:
 
 def compile_mesh(
     source: MeshOptions,
-    output: Annotated[
-        str | None, option("Write the permutations to .json, .npz or .mat.", "--output", "-o", metavar="FILE")
-    ] = None,
+    output: Annotated[str | None, output_option("Write the permutations to .json, .npz or .mat.")] = None,
     indices_only: Annotated[bool, option("Leave the matrices out of the file.", "--indices-only")] = False,
     show_all: All = False,
     as_json: Json = False,
@@ -64,7 +62,7 @@ def compile_mesh(
         from meshdsl.formats.compiled import save_compiled
 
         save_compiled(output, mesh, indices_only=indices_only)
-        tell("note", f"wrote {output}")
+        tell_written(output)
     path = [node.name for node in mesh.critical_path]
     if as_json:
         columns = [{"nodes": [node.name for node in c.nodes], "permutation": c.permutation} for c in mesh.columns]

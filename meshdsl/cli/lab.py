@@ -12,7 +12,7 @@ import typer
 from meshdsl.base.errors import count
 from meshdsl.base.wording import listed
 from meshdsl.cli.chips import ModelOptions
-from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, pairs, wrong_usage
+from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, output_option, pairs, wrong_usage
 from meshdsl.cli.output import print_json, print_table, say, tell
 from meshdsl.cli.targets import PlanSource
 
@@ -21,7 +21,7 @@ BenchPath = Annotated[str, typer.Argument(metavar="BENCH", help="A bench file.",
 
 def template(
     source: MeshOptions,
-    output: Annotated[str, option("The bench file to write.", "--output", "-o", metavar="FILE")],
+    output: Annotated[str, output_option("The bench file to write.")],
     pins: Annotated[bool, option("Put the pin map in a CSV file beside it.", "--pins")] = False,
     no_taps: Annotated[bool, option("For a chip with an input switch and output detectors.", "--no-taps")] = False,
     switch: Annotated[
@@ -79,9 +79,7 @@ def off(bench: BenchPath, as_json: Json = False) -> None:
 def emulate(
     source: PlanSource,
     chips: ModelOptions,
-    output: Annotated[
-        str, option("The bench file to write.", "--output", "-o", metavar="FILE")
-    ] = "emulated_bench.toml",
+    output: Annotated[str, output_option("The bench file to write.")] = "emulated_bench.toml",
     heaters: Annotated[Literal["qontrol", "scpi"], option("What drives the heaters.")] = "qontrol",
     taps: Annotated[Literal["keysight_34970a", "keysight_n774x"], option("What reads the taps.")] = "keysight_34970a",
     outputs: Annotated[

@@ -1,23 +1,14 @@
 """The learn command."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import Annotated
 
 from meshdsl.cli.chips import ChipOptions
-from meshdsl.cli.options import Json, Seed, check_output, option, wrong_usage
-from meshdsl.cli.output import BARS, mesh_summary, print_json, print_table, say, tell
+from meshdsl.cli.options import Json, Seed, check_output, option, output_option, wrong_usage
+from meshdsl.cli.output import BARS, print_run
 from meshdsl.cli.targets import PlanSource
 
-if TYPE_CHECKING:
-    from meshdsl.compiler.mesh import Mesh
-    from meshdsl.workflows.learning import Learned
-    from meshdsl.workflows.twin_runs import TwinRun
-
-_MOST_FINDINGS = 20
 _data = partial(option, panel="Recorded readings")
 
 Budget = Annotated[int | None, option("Learn from at most this many readings.", "--readings", min=1)]
@@ -34,7 +25,7 @@ class _DataOptions:
 
 @dataclass
 class _LearnOptions:
-    output: Annotated[str | None, option("Write the twin.", "--output", "-o", metavar="FILE")] = None
+    output: Annotated[str | None, output_option("Write the twin.")] = None
     readings: Budget = None
     refresh: Annotated[
         str | None, option("Bring this twin up to date after drift, from few readings.", metavar="FILE")
@@ -55,25 +46,25 @@ def learn(
 ) -> None:
     """Fit a twin of a chip to its output powers. It needs no taps."""
     from meshdsl.workflows import learning
+    from meshdsl.workflows.rehearsal import Outlook
 
-    inputs, output = [source.source, chips.chip, chips.bench, recorded.data], options.output or options.refresh
+    inputs, output = [source.source, *chips.files, recorded.data], options.output or options.refresh
     check_output(output, inputs=[*inputs, options.journal])
     check_output(options.report, (".html",))
     check_output(options.journal, (".jsonl",))
-    if output is not None and output == chips.save_chip:
-        wrong_usage(f"{output} cannot hold both the twin and the chip; choose two names")
+    chips.check_apart(output, "twin")
     if not recorded.data and recorded != _DataOptions():
         wrong_usage("--pi-drive and --full-drive go with --data FILE")
     takes_readings = options.readings or options.refresh or options.journal or options.resume
     if recorded.data and (takes_readings or chips != ChipOptions(bench=chips.bench)):
         wrong_usage("--data takes no new readings; leave out the options that are for taking them")
     station = chips.station(seed)
-    mesh = source.stored_plan().mesh if source.is_plan else source.load()
+    mesh = source.any_mesh()
     if chips.dry_run:
         done = learning.learning_ahead(
             mesh, station, options.readings, options.refresh, options.journal, resume=options.resume, seed=seed
         )
-        chips.print_rehearsal(mesh, done.job, done.most, as_json, least=done.least)
+        chips.print_rehearsal(mesh, Outlook(done.job, done.most, done.least), as_json)
         return
     if chips.bench and not output:
         wrong_usage("name a file for the twin with -o, or the work would be lost")
@@ -102,23 +93,4 @@ def learn(
             seed=seed,
             progress=BARS,
         )
-    conclude(mesh, learned, [str(found) for found in learned.twin.faults if found.is_fatal], options.report, as_json)
-
-
-def conclude(mesh: "Mesh", done: "Learned | TwinRun", errors: Sequence[str], report: str | None, as_json: bool) -> None:
-    if report:
-        done.save_report(report)
-        tell("note", f"wrote {report}")
-    if as_json:
-        print_json(done.to_json())
-    else:
-        say(mesh_summary(mesh))
-        print_table(None, [*done.facts(), ("result", done.outcome)])
-    findings = [("error", text) for text in errors]
-    findings += [("warning", str(found)) for found in done.twin.faults if not found.is_fatal]
-    for kind, text in findings[:_MOST_FINDINGS]:
-        tell(kind, text)
-    if len(findings) > _MOST_FINDINGS:
-        tell("note", f"and {len(findings) - _MOST_FINDINGS} more; --json lists them")
-    if not done.ok:
-        raise typer.Exit(1)
+    print_run(mesh, learned, options.report, as_json)

@@ -1,12 +1,13 @@
 """The onn commands: train, evaluate and deploy."""
 
+from dataclasses import asdict
 from typing import Annotated
 
 import typer
 
 from meshdsl.cli.chips import ModelOptions
-from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, wrong_usage
-from meshdsl.cli.output import finish, print_json, print_table, progress_bar, say, tell
+from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, output_option, wrong_usage
+from meshdsl.cli.output import finish, print_json, print_table, progress_bar, say, tell, tell_written
 from meshdsl.cli.targets import Probes, probe_count
 
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file from onn train.", show_default=False)]
@@ -16,7 +17,7 @@ DataPath = Annotated[str, option("A .npz, .mat or CSV file, or a folder of IDX f
 def train(
     source: MeshOptions,
     data: DataPath,
-    output: Annotated[str, option("Write the model to this JSON file.", "--output", "-o", metavar="FILE")],
+    output: Annotated[str, output_option("Write the model to this JSON file.")],
     layers: Annotated[int, option("Meshes, each followed by the activation.", min=1, max=64)] = 2,
     epochs: Annotated[int, option("Passes over the data.", min=1)] = 150,
     batch: Annotated[int, option("Samples in each step.", min=1)] = 256,
@@ -70,7 +71,7 @@ def evaluate(
         list[float] | None, option("A phase error to try, in radians; may be repeated.", min=0, max=100)
     ] = None,
     draws: Annotated[int, option("Draws of each phase error.", min=1)] = 5,
-    output: Annotated[str | None, option("Plot to .png, .svg or .pdf.", "--output", "-o", metavar="FILE")] = None,
+    output: Annotated[str | None, output_option("Plot to .png, .svg or .pdf.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -87,7 +88,7 @@ def evaluate(
 
         curve = plots.Curve(*([100 * found.accuracy, *100 * part] for part in spread))
         plots.save_figure(plots.plot_evaluation(found.confusion, (0, *found.sigmas), curve), output)
-        tell("note", f"wrote {output}")
+        tell_written(output)
     if as_json:
         print_json(
             {
@@ -135,7 +136,8 @@ def deploy(
     stages = {"model": done.model, "programmed": done.programmed, "drifted": done.drifted, "repaired": done.repaired}
     if as_json:
         sizes = {"steps": len(done.plan.steps), "probes": done.plan.probes, "readings": done.repair.readings}
-        print_json({"ok": done.repair.ok, **sizes, "error_gain": done.plan.error_gain, "accuracy": stages})
+        faults = list(map(asdict, done.repair.faults))
+        print_json({"ok": done.ok, **sizes, "error_gain": done.plan.error_gain, "accuracy": stages, "faults": faults})
     else:
         say(f"{len(network.layers)} x {network.mesh.title}, as one mesh of depth {done.plan.mesh.depth}")
         print_table(None, [*plan_facts(done.plan), ("readings to repair", f"{done.repair.readings:,}")])

@@ -32,6 +32,10 @@ def option(text: str, *names: str, panel: str | None = None, **keys: Any) -> Any
     return typer.Option(*names, help=text, rich_help_panel=panel, **keys)
 
 
+def output_option(text: str) -> Any:
+    return option(text, "--output", "-o", metavar="FILE")
+
+
 def mesh_argument(metavar: str, text: str) -> Any:
     return typer.Argument(metavar=metavar, help=text, show_default=False, autocompletion=completion.meshes)
 

@@ -18,10 +18,12 @@ from meshdsl.base.progress import Stages
 
 if TYPE_CHECKING:
     from meshdsl.compiler.mesh import Mesh
-    from meshdsl.control.outcome import Fault
+    from meshdsl.workflows.learning import Learned
+    from meshdsl.workflows.runs import Run
+    from meshdsl.workflows.twin_runs import TwinRun
 
 MOST_ROWS = 40
-_MOST_FAULTS = 20
+_MOST_MESSAGES = 20
 _MOST_STYLED_ROWS = 2000
 _COLOURS = {"error": "bold red", "warning": "bold yellow", "note": "cyan"}
 
@@ -41,6 +43,17 @@ def tell(kind: str, message: object) -> None:
     console = _console(stderr=True)
     console.print(f"{kind}:", style=_COLOURS[kind], end=" ")
     console.print(str(message), soft_wrap=True)
+
+
+def tell_each(kind: str, messages: Sequence[object]) -> None:
+    for message in messages[:_MOST_MESSAGES]:
+        tell(kind, message)
+    if len(messages) > _MOST_MESSAGES:
+        tell("note", f"and {count(len(messages) - _MOST_MESSAGES, f'more {kind}')}; --json lists them")
+
+
+def tell_written(path: str) -> None:
+    tell("note", f"wrote {path}")
 
 
 def print_json(content: dict[str, Any]) -> None:
@@ -103,12 +116,26 @@ def mesh_summary(mesh: "Mesh") -> str:
     return f"{mesh.title}: {', '.join(sizes)}, depth {mesh.depth:,}{shallower}"
 
 
-def finish(faults: "Sequence[Fault]") -> None:
+def print_summary(mesh: "Mesh", facts: Iterable[Sequence[object]]) -> None:
+    say(mesh_summary(mesh))
+    print_table(None, facts)
+
+
+def print_run(mesh: "Mesh", done: "Run | TwinRun | Learned", report: str | None, as_json: bool) -> None:
+    if report:
+        done.save_report(report)
+        tell_written(report)
+    if as_json:
+        print_json(done.to_json())
+    else:
+        print_summary(mesh, [*done.facts(), ("result", done.outcome)])
+    tell_each("warning", done.warnings)
+    finish(done.faults)
+
+
+def finish(faults: Sequence[object]) -> None:
     """Name the faults, and end with status 1 if there are any."""
-    for fault in faults[:_MOST_FAULTS]:
-        tell("error", str(fault))
-    if len(faults) > _MOST_FAULTS:
-        tell("note", f"and {len(faults) - _MOST_FAULTS} more faults; --json lists them")
+    tell_each("error", faults)
     if faults:
         raise typer.Exit(1)
 

@@ -8,8 +8,9 @@ from meshdsl.cli.options import (
     check_output,
     integers,
     option,
+    output_option,
 )
-from meshdsl.cli.output import print_json, tell
+from meshdsl.cli.output import print_json, tell, tell_written
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
 
 
@@ -17,7 +18,7 @@ def draw(
     source: PlanSource,
     target: TargetOptions,
     planning: PlanOptions,
-    output: Annotated[str, option("Write .svg, .png, .pdf or .dot.", "--output", "-o", metavar="FILE")],
+    output: Annotated[str, output_option("Write .svg, .png, .pdf or .dot.")],
     view: Annotated[Literal["schematic", "dag"], option("Waveguides, or the logical graph.")] = "schematic",
     overlay: Annotated[
         Literal["theta", "phi", "power", "path", "step"] | None,
@@ -46,7 +47,7 @@ def draw(
         of: Plan | Settings | None = None
         try:
             if has_plan or shown == "step":
-                of = planning.obtain(source, target)[0]
+                of = planning.goal(source, target).plan()[0]
                 mesh = of.mesh
             else:
                 mesh = source.load()
@@ -60,7 +61,7 @@ def draw(
         if as_json:
             print_json({"output": output, "target_error": None if of is None else of.target_error})
         else:
-            tell("note", f"wrote {output}")
+            tell_written(output)
 
     check_output(output, dot.SUFFIXES)
     if watch:

@@ -2,17 +2,22 @@
 
 from typing import Annotated
 
-from meshdsl.cli.options import All, Json, MeshOptions, check_output, option
-from meshdsl.cli.output import mesh_record, mesh_summary, print_json, print_table, say, tell
+from meshdsl.cli.options import All, Json, MeshOptions, check_output, option, output_option
+from meshdsl.cli.output import (
+    mesh_record,
+    print_json,
+    print_summary,
+    print_table,
+    say,
+    tell_written,
+)
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
 
 
 def solve(
     source: MeshOptions,
     target: TargetOptions,
-    output: Annotated[
-        str | None, option("Write the settings to .csv or .json.", "--output", "-o", metavar="FILE")
-    ] = None,
+    output: Annotated[str | None, output_option("Write the settings to .csv or .json.")] = None,
     cell_phases: Annotated[bool, option("Add the phases of the cell's own heaters.", "--cell-phases")] = False,
     show_all: All = False,
     as_json: Json = False,
@@ -29,7 +34,7 @@ def solve(
     settings = solved.settings
     if output:
         save_settings(output, mesh, settings, cell_phases=cell_phases)
-        tell("note", f"wrote {output}")
+        tell_written(output)
     headings, rows = settings_table(mesh, settings, cell_phases=cell_phases)
     if as_json:
         columns = {heading: [row[k] for row in rows if row[k] is not None] for k, heading in enumerate(headings)}
@@ -38,8 +43,7 @@ def solve(
             | {k: columns[k] for k in headings[3:]}
         )
         return
-    say(mesh_summary(mesh))
-    print_table(None, solved.facts + shortfall_facts(settings))
+    print_summary(mesh, solved.facts + shortfall_facts(settings))
     if not output:
         say()
         print_table(headings, rows, None if show_all else len(rows))
@@ -49,7 +53,7 @@ def plan(
     source: PlanSource,
     target: TargetOptions,
     planning: PlanOptions,
-    output: Annotated[str | None, option("Write the plan to this JSON file.", "--output", "-o", metavar="FILE")] = None,
+    output: Annotated[str | None, output_option("Write the plan to this JSON file.")] = None,
     show_all: All = False,
     as_json: Json = False,
 ) -> None:
@@ -57,18 +61,17 @@ def plan(
     from meshdsl.workflows.runs import plan_facts
     from meshdsl.workflows.targets import shortfall_facts
 
-    check_output(output, inputs=[source.source, *target.files])
-    made, facts = planning.obtain(source, target)
+    check_output(output, inputs=[source.source, planning.loss, *target.files])
+    made, facts = planning.goal(source, target).plan()
     if output:
         made.save(output)
-        tell("note", f"wrote {output}")
+        tell_written(output)
     if as_json:
         sizes = {"steps": len(made.steps), "probes": made.probes, "inputs": made.input_count}
         errors = {"error_gain": made.error_gain, "target_error": made.target_error}
         print_json({**sizes, **errors, "protocol": made.protocol, **mesh_record(made.mesh)})
         return
-    say(mesh_summary(made.mesh))
-    print_table(None, facts + shortfall_facts(made.settings) + plan_facts(made))
+    print_summary(made.mesh, facts + shortfall_facts(made.settings) + plan_facts(made))
     rows = (
         (
             *((number, step.column, len(step.inputs)) if k == 0 else ("", "", "")),

@@ -10,11 +10,12 @@ from meshdsl.cli.options import (
     integers,
     mesh_argument,
     option,
+    output_option,
     pairs,
     parameter_values,
     wrong_usage,
 )
-from meshdsl.cli.output import print_json, print_table, progress_bar, say, tell
+from meshdsl.cli.output import print_json, print_table, progress_bar, say, tell_written
 
 
 def compare(
@@ -35,10 +36,7 @@ def compare(
         ),
     ] = None,
     effort: Annotated[float, option("The work allowed for each fit, as for solve.", min=0)] = 0.25,
-    output: Annotated[
-        list[str] | None,
-        option("Write .html, .md, .csv or .json; may be repeated.", "--output", "-o", metavar="FILE"),
-    ] = None,
+    output: Annotated[list[str] | None, output_option("Write .html, .md, .csv or .json; may be repeated.")] = None,
     chip: Annotated[
         str, option("A chip file or preset, for the yield and the lab time.", "--chip", metavar="CHIP")
     ] = "typical",
@@ -79,7 +77,7 @@ def compare(
         )
     for path in output or ():
         result.save(path)
-        tell("note", f"wrote {path}")
+        tell_written(path)
     if record:
         record.unlink(missing_ok=True)
     if as_json:

@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from meshdsl.base.wording import Facts
 from meshdsl.cli import completion
 from meshdsl.cli.options import MeshOptions, Seed, integers, mesh_argument, option, wrong_usage
 from meshdsl.cli.output import BARS
 
 if TYPE_CHECKING:
     from meshdsl.compiler.mesh import Mesh
-    from meshdsl.planning.loss import Loss
     from meshdsl.planning.plan import Plan
+    from meshdsl.workflows.goals import Goal
     from meshdsl.workflows.targets import Solved
 
 _target = partial(option, panel="Target")
@@ -110,49 +109,29 @@ class PlanOptions:
         None
     )
 
-    def obtain(self, source: "PlanSource", target: TargetOptions) -> tuple["Plan", Facts]:
-        """Read a plan file, or make a plan for a mesh and a target."""
-        return self.planned(*self.design(source, target), source, target)
-
-    def design(self, source: "PlanSource", target: TargetOptions) -> tuple["Mesh", "Plan | None"]:
+    def goal(self, source: "PlanSource", target: TargetOptions) -> "Goal":
         """Check the options, and read the mesh or the plan file."""
-        probe_count(self.probes)
+        from meshdsl.workflows.goals import Goal, goal_of_plan
+
+        planning = {} if self == PlanOptions() else self._keywords()
         if not source.is_plan:
             target.check()
-            return source.load(), None
-        if target.is_given or source.param or source.mesh or self != PlanOptions():
+            mesh = source.load()
+            return Goal(mesh, partial(target.solve, mesh), planning)
+        if target.is_given or source.param or source.mesh or planning:
             wrong_usage(
                 f"the plan in {source.source} already fixes the mesh, the target and the probes; "
                 "leave those options out"
             )
-        plan = source.stored_plan()
-        return plan.mesh, plan
+        return goal_of_plan(source.stored_plan(), [("plan", source.source)])
 
-    def planned(
-        self, mesh: "Mesh", stored: "Plan | None", source: "PlanSource", target: TargetOptions
-    ) -> tuple["Plan", Facts]:
-        from meshdsl.planning.plan import check_no_lone_heaters
-        from meshdsl.planning.planner import make_plan
+    def _keywords(self) -> dict[str, object]:
+        keywords: dict[str, object] = {"probes": probe_count(self.probes), "protocol": self.protocol}
+        if self.loss is not None:
+            from meshdsl.backends.chip_model import load_chip_model
 
-        if stored:
-            stored.warn_if_unstable()
-            return stored, [("plan", source.source)]
-        check_no_lone_heaters(mesh)  # before a long solve
-        solved, probes = target.solve(mesh), probe_count(self.probes)
-        return make_plan(mesh, solved.settings, probes, protocol=self.protocol, loss=self._loss()), solved.facts
-
-    def solved(self, mesh: "Mesh", stored: "Plan | None", source: "PlanSource", target: TargetOptions) -> "Solved":
-        """For a twin, which needs only the settings."""
-        from meshdsl.workflows.targets import Solved
-
-        if self != PlanOptions():
-            wrong_usage("--probes, --protocol and --loss are for programming by taps; leave them out")
-        return Solved(stored.settings, [("plan", source.source)], {}) if stored else target.solve(mesh)
-
-    def _loss(self) -> "Loss | None":
-        from meshdsl.backends.chip_model import load_chip_model
-
-        return None if self.loss is None else load_chip_model(self.loss).known_loss
+            keywords["loss"] = load_chip_model(self.loss).known_loss
+        return keywords
 
 
 @dataclass
@@ -164,6 +143,9 @@ class PlanSource(MeshOptions):
         from meshdsl.base.documents import is_stored_file
 
         return is_stored_file(self.source)
+
+    def any_mesh(self) -> "Mesh":
+        return self.stored_plan().mesh if self.is_plan else self.load()
 
     def stored_plan(self) -> "Plan":
         from meshdsl.planning.plan import load_plan

@@ -7,8 +7,8 @@ import typer
 from meshdsl.base.errors import count
 from meshdsl.base.wording import listed
 from meshdsl.cli.chips import ChipOptions
-from meshdsl.cli.options import All, Json, check_output, option, wrong_usage
-from meshdsl.cli.output import BARS, finish, mesh_summary, print_json, print_table, say, tell
+from meshdsl.cli.options import All, Json, check_output, option, output_option, wrong_usage
+from meshdsl.cli.output import BARS, finish, mesh_summary, print_json, print_table, say, tell, tell_written
 from meshdsl.cli.programming import Tolerance
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
 
@@ -28,24 +28,23 @@ def diagnose(
     threshold: Annotated[float | None, option("The least drift to report, in radians.", min=1e-12)] = None,
     repair: Annotated[bool, option("Null again from the first bad column.", "--repair")] = False,
     tolerance: Tolerance = 0.05,
-    output: Annotated[
-        str | None, option("Draw the faults to .svg, .png, .pdf or .dot.", "--output", "-o", metavar="FILE")
-    ] = None,
+    output: Annotated[str | None, output_option("Draw the faults to .svg, .png, .pdf or .dot.")] = None,
     show_all: All = False,
     as_json: Json = False,
 ) -> None:
     """Name the nodes that have drifted, without changing a drive."""
     from meshdsl.workflows import upkeep
     from meshdsl.workflows.lab_time import diagnosis_work
+    from meshdsl.workflows.rehearsal import Outlook
     from meshdsl.workflows.targets import shortfall_facts
 
     station = chips.station(target.seed)
     check_output(output, (".svg", ".png", ".pdf", ".dot"))
-    plan, _ = planning.obtain(source, target)
+    plan, _ = planning.goal(source, target).plan()
     if plan.protocol != "parallel":
         wrong_usage("diagnose needs a plan with the parallel protocol")
     if chips.dry_run:
-        chips.print_rehearsal(plan.mesh, "diagnose", diagnosis_work(plan), as_json)
+        chips.print_rehearsal(plan.mesh, Outlook("diagnose", diagnosis_work(plan)), as_json)
         return
     checkup = upkeep.repair(
         plan, station, drives=drives, threshold=threshold, tolerance=tolerance, check_only=not repair, progress=BARS
@@ -54,7 +53,7 @@ def diagnose(
         from meshdsl.pictures.diagrams import draw
 
         draw(plan.mesh, overlay="faults", of=checkup.diagnosis).save(output)
-        tell("note", f"wrote {output}")
+        tell_written(output)
     if as_json:
         print_json(checkup.to_json())
     else:
@@ -101,6 +100,7 @@ def apply(
 ) -> None:
     """Put saved drives back on a chip."""
     from meshdsl.workflows.lab_time import setting_work
+    from meshdsl.workflows.rehearsal import Outlook
     from meshdsl.workflows.upkeep import apply_drives, fitting_drives
 
     station = chips.station()
@@ -108,7 +108,7 @@ def apply(
         wrong_usage("apply needs the chip that the drives are for: --bench, or --chip with a saved chip")
     saved = fitting_drives(drives, station)
     if chips.dry_run:
-        chips.print_rehearsal(saved.mesh, "apply", setting_work(saved.mesh), as_json)
+        chips.print_rehearsal(saved.mesh, Outlook("apply", setting_work(saved.mesh)), as_json)
         return
     apply_drives(saved, station)
     if as_json:

@@ -20,10 +20,9 @@ from meshdsl.base.progress import Progress, Stages, stage
 from meshdsl.base.verdict import Verdict
 from meshdsl.compiler.mesh import Mesh, is_same_mesh
 from meshdsl.control.drives import Drives, load_drives
-from meshdsl.control.result import Result
 from meshdsl.planning.plan import Plan, check_plan
 from meshdsl.workflows.journal import Journal, open_journal, read_journal
-from meshdsl.workflows.lab_time import Pace, Work, finished_work, programming_work
+from meshdsl.workflows.lab_time import Pace, Work, programming_work
 from meshdsl.workflows.rehearsal import Rehearsal, check_serves, generator_curves, rehearse, work_before
 from meshdsl.workflows.session import OUTPUT_JOBS, Job, JobFailed, Session, Station
 
@@ -43,15 +42,11 @@ class Conformance(Verdict):
 @dataclass(kw_only=True)
 class _BenchSession(Session):
     journal: Journal | None
-    pace: Pace
     work_before: Work
     opened_at: float
 
-    def lab_seconds(self, plan: Plan, result: Result) -> float:
+    def lab_seconds(self, work: Work) -> float:
         """The clock, unless the instruments are emulated and quicker than real ones."""
-        return max(time.monotonic() - self.opened_at, self.pace.seconds(self.work_before + finished_work(plan, result)))
-
-    def output_seconds(self, mesh: Mesh, work: Work) -> float:
         return max(time.monotonic() - self.opened_at, self.pace.seconds(self.work_before + work))
 
     def note_finished(self, columns: int) -> None:
@@ -144,7 +139,7 @@ class Bench(Station):
             if job not in ("learn", "refresh"):  # these keep a journal themselves, on any station
                 journal = stack.enter_context(open_journal(self._journal(job), backend, plan, resume=job == "resume"))
             session = _BenchSession(
-                journal or backend, earlier, True, journal=journal, pace=pace, work_before=before, opened_at=opened_at
+                journal or backend, pace, earlier, True, journal=journal, work_before=before, opened_at=opened_at
             )
             yield session
             if session.last_run and session.last_run is not earlier:

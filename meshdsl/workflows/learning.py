@@ -42,6 +42,14 @@ class Learned(Verdict):
         return self.twin.ok
 
     @property
+    def faults(self) -> tuple[str, ...]:
+        return twin_findings(self.twin, fatal=True)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return twin_findings(self.twin, fatal=False)
+
+    @property
     def outcome(self) -> str:
         return "the twin fits" if self.ok else "THE TWIN DOES NOT FIT"
 
@@ -57,6 +65,10 @@ class Learned(Verdict):
         from meshdsl.pictures.twin_page import write_twin_page  # Matplotlib is slow to load
 
         write_twin_page(path, self.twin, self.facts(), self.outcome, ok=self.ok, faults=self.twin.faults)
+
+
+def twin_findings(twin: Twin, *, fatal: bool) -> tuple[str, ...]:
+    return tuple(str(found) for found in twin.faults if found.is_fatal == fatal)
 
 
 def twin_record(twin: Twin) -> dict[str, Any]:
@@ -155,7 +167,7 @@ def learn_chip(
             twin = learn(mesh, backend, tolerance=tolerance, **keys)
         else:
             twin = refresh(ahead.stale, backend, **keys)
-        seconds = session.output_seconds(mesh, ahead.work_until(twin.readings))
+        seconds = session.lab_seconds(ahead.work_until(twin.readings))
         learned = Learned(twin, station.title, twin.readings, seconds, _saved(twin, output))
         session.last_run = None
         session.give_up()
@@ -202,7 +214,7 @@ def _announce(ahead: Ahead, session: Session) -> None:
     if ahead.earlier:
         _log.info("going on from the journal's %s", count(len(ahead.earlier), "reading"))
     ends = dict.fromkeys((ahead.least, ahead.most))
-    times = " to ".join(duration(session.output_seconds(ahead.mesh, work)) for work in ends)
+    times = " to ".join(duration(session.lab_seconds(work)) for work in ends)
     _log.info("taking %s readings, which in a lab is about %s", " to ".join(f"{w.readings:,}" for w in ends), times)
 
 

@@ -1,9 +1,8 @@
 """The main job: program a chip or a bench, from scratch, from a calibration, or from where a run stopped."""
 
 import logging
-import os
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from numpy.typing import ArrayLike
 
@@ -19,19 +18,19 @@ from meshdsl.control.shortfall import Shortfall
 from meshdsl.control.start import Start
 from meshdsl.optics.fronts import find_fronts
 from meshdsl.optics.settings import Settings
-from meshdsl.planning.plan import Plan, check_no_lone_heaters
-from meshdsl.planning.planner import make_plan
-from meshdsl.solvers.dispatch import solve
+from meshdsl.planning.plan import Plan
 from meshdsl.solvers.target import choose_target
 from meshdsl.twin.scores import score
 from meshdsl.twin.twin import Twin
+from meshdsl.workflows.goals import Goal, goal_of
 from meshdsl.workflows.journal import first_column_to_redo
-from meshdsl.workflows.learning import usable_twin
+from meshdsl.workflows.lab_time import checking_work, finished_work, programming_work
+from meshdsl.workflows.learning import learning_ahead, usable_twin
+from meshdsl.workflows.rehearsal import Outlook
 from meshdsl.workflows.runs import Run
 from meshdsl.workflows.session import JobFailed, Session, Station
 from meshdsl.workflows.stations import Chip, station_for
-from meshdsl.workflows.targets import Solved, solve_named
-from meshdsl.workflows.twin_programming import program_by_twin
+from meshdsl.workflows.twin_programming import predict, program_by_twin
 from meshdsl.workflows.twin_runs import TwinRun
 
 _log = logging.getLogger("meshdsl")
@@ -64,132 +63,134 @@ def program(
     from at most `readings`. On a chip with taps a twin gives the feedback its start, unless `feedback` is false or
     the mesh has parts that taps cannot set.
     """
-    station = station_for(chip, seed=seed, generator=generator)
-    check_tolerance(tolerance)  # before a bench is opened
-    mesh = _mesh_of(design, target)
-    station, has_twin = station.for_several_jobs(mesh), twin is not None
-    by_twin = goes_by_twin(mesh, station, has_twin=has_twin, feedback=feedback)
-    check_options(
-        by_twin=by_twin,
-        has_twin=has_twin,
-        calibrated=calibration is not None,
-        feedback=feedback,
-        resume=resume,
-        readings=readings,
+    station, goal = station_for(chip, seed=seed, generator=generator), goal_of(design, target, seed, progress)
+    job = Programming(
+        goal, station.for_several_jobs(goal.mesh), calibration, twin, readings, feedback, resume, tolerance, seed
     )
-    if not by_twin:
-        check_no_lone_heaters(mesh)  # before a long solve
-    solved = _solved(design, target, seed, progress)
-    shared: dict[str, Any] = {"twin": twin, "resume": resume, "tolerance": tolerance, "progress": progress}
-    if by_twin:
-        return program_by_twin(mesh, solved, station, readings=readings, seed=seed, **shared)
-    plan = design if isinstance(design, Plan) else make_plan(mesh, solved.settings)
-    run = program_by_taps(plan, station, calibration=calibration, feedback=feedback, baseline=baseline, **shared)
-    return replace(run, origin=solved.facts)
+    return job.run(baseline=baseline, progress=progress)
 
 
-def program_by_taps(
-    plan: Plan,
-    station: Station,
-    *,
-    calibration: Calibration | PathLike | None,
-    twin: Twin | PathLike | None,
-    feedback: bool,
-    resume: bool,
-    tolerance: float,
-    baseline: bool,
-    progress: Progress | Stages | None,
-) -> Run:
-    if objection := Shortfall(plan).objection(tolerance):
-        raise MeshError(objection)
-    start, finished = starting_point(plan, station, calibration, twin, feedback=feedback, resume=resume)
-    try:
-        with station.session(plan.mesh, "resume" if resume else "program", plan, progress) as session:
-            before = session.true_error(plan.settings)
-            if resume and isinstance(start, Drives):
-                finished = _columns_that_hold(plan, session, start, finished)
-            with stage(progress, "programming") as advance:
-                result = _execute(plan, session, start, finished, tolerance, advance)
-            drives = session.conclude(plan, result, baseline=session.is_kept or baseline)
-    except JobFailed:
-        drives = result.drives
-        _log.info("the run failed, so its drives were not kept on the chip")
-    run = replace(scored(plan, station, session, result, before), drives=drives, feedback=feedback)
-    if twin is None or run.matrix is None:
-        return run
-    target = choose_target(plan.mesh, plan.mesh.matrix(plan.settings))
-    return replace(run, amplitude_fidelity=score(run.matrix, target).amplitude_fidelity)
+@dataclass(frozen=True)
+class Programming:
+    """A job whose options go together. It can be run or foreseen, by the chip's taps or by its twin."""
+
+    goal: Goal
+    station: Station  # for several jobs
+    calibration: Calibration | PathLike | None
+    twin: Twin | PathLike | None
+    readings: int | None
+    feedback: bool
+    resume: bool
+    tolerance: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_tolerance(self.tolerance)
+        calibrated, has_twin = self.calibration is not None, self.twin is not None
+        if calibrated and (self._by_twin or has_twin):
+            raise UsageError(
+                "a twin takes the place of a calibration (--calibration), which needs taps; leave that out"
+            )
+        if self.readings is not None and (has_twin or not self._by_twin):
+            raise UsageError(
+                "--readings is for learning a twin first, on a chip with no taps and no --twin; leave it out"
+            )
+        if not (self.feedback or calibrated or self._by_twin):
+            raise UsageError("a run with no feedback (--no-feedback) needs a calibration (--calibration) or a twin")
+        if self.resume and (calibrated or has_twin):
+            raise UsageError("a resumed run starts from the journal, not from a calibration or a twin; leave one out")
+        if self._by_twin and self.goal.planning:
+            raise UsageError("--probes, --protocol and --loss are for programming by taps; leave them out")
+
+    @cached_property
+    def _by_twin(self) -> bool:
+        """Where taps can program the mesh, a twin only gives their feedback its start."""
+        if not self.station.has_taps(self.goal.mesh):
+            return True
+        if self.twin is None:
+            return False
+        layout = self.goal.mesh.layout
+        return bool(layout.lone_count or len(find_fronts(layout).exposed) or not self.feedback)
+
+    def run(self, *, baseline: bool, progress: Progress | Stages | None) -> Run | TwinRun:
+        if not self._by_twin:
+            return self._run_by_taps(baseline, progress)
+        return program_by_twin(
+            self.goal.mesh,
+            self.goal.solve(),
+            self.station,
+            twin=self.twin,
+            readings=self.readings,
+            resume=self.resume,
+            tolerance=self.tolerance,
+            seed=self.seed,
+            progress=progress,
+        )
+
+    def foresee(self) -> tuple[Outlook, TwinRun | None]:
+        """The dry run. If the drives come from a twin that was given, they are worked out too, but not set."""
+        mesh = self.goal.mesh
+        if not self._by_twin:
+            plan, _ = self.goal.plan()
+            self._start(plan)
+            calibrated = self.calibration is not None or self.twin is not None
+            return Outlook("program", programming_work(plan, calibrated=calibrated, feedback=self.feedback)), None
+        solved, checking = self.goal.solve(), checking_work(mesh, len(mesh.inputs))
+        if self.twin is None:
+            ahead = learning_ahead(mesh, self.station, self.readings, resume=self.resume, seed=self.seed)
+            return Outlook(ahead.job, ahead.most + checking, ahead.least + checking), None
+        twin = usable_twin(self.twin, mesh, self.station if self.station.outlives_a_job else None)
+        run = predict(twin, solved, "none: the drives were not set", tolerance=self.tolerance, seed=self.seed)
+        if run.faults:
+            raise MeshError(run.faults[0])
+        return Outlook("program by twin", checking), run
+
+    def _run_by_taps(self, baseline: bool, progress: Progress | Stages | None) -> Run:
+        plan, origin = self.goal.plan()
+        start, finished = self._start(plan)
+        try:
+            with self.station.session(plan.mesh, "resume" if self.resume else "program", plan, progress) as session:
+                before = session.true_error(plan.settings)
+                if self.resume and isinstance(start, Drives):
+                    finished = _columns_that_hold(plan, session, start, finished)
+                with stage(progress, "programming") as advance:
+                    result = _execute(plan, session, start, finished, self.tolerance, advance)
+                drives = session.conclude(plan, result, baseline=session.is_kept or baseline)
+        except JobFailed:
+            drives = result.drives
+            _log.info("the run failed, so its drives were not kept on the chip")
+        run = scored(plan, self.station, session, result, before)
+        run = replace(run, drives=drives, feedback=self.feedback, origin=origin)
+        if self.twin is None or run.matrix is None:
+            return run
+        target = choose_target(plan.mesh, plan.mesh.matrix(plan.settings))
+        return replace(run, amplitude_fidelity=score(run.matrix, target).amplitude_fidelity)
+
+    def _start(self, plan: Plan) -> tuple[Start | None, int]:
+        """A first guess, and how many columns it is to leave alone. All is checked before a bench is touched."""
+        if objection := Shortfall(plan).objection(self.tolerance):
+            raise MeshError(objection)
+        if self.calibration is None and self.twin is None and not self.resume:
+            return None, 0
+        if plan.protocol != "parallel":
+            raise UsageError("starting from a calibration, a twin or a journal needs the parallel protocol")
+        if self.twin is not None:
+            return usable_twin(self.twin, plan.mesh, self.station), 0
+        start: Calibration | Drives
+        if (given := self.calibration) is None:
+            start, finished = self.station.unfinished_run(plan)
+        else:
+            start, finished = given if isinstance(given, Calibration) else load_calibration(given), 0
+        start.check_fits(plan.mesh, self.station.phase_span(plan.mesh) or start.phase_span)
+        if not self.feedback and isinstance(start, Calibration):
+            return Drives(plan.mesh, start.phase_span, start.drives(plan.settings)), plan.mesh.depth
+        return start, finished
 
 
 def scored(plan: Plan, station: Station, session: Session, result: Result, before: float | None) -> Run:
     after = session.true_error(plan.settings, output_phases=result.output_phases_set)
-    seconds = session.lab_seconds(plan, result)
+    seconds = session.lab_seconds(finished_work(plan, result))
     return Run(plan, result, result.drives, seconds, before, after, station.title, matrix=session.true_matrix())
-
-
-def _mesh_of(design: Mesh | Plan, target: object) -> Mesh:
-    if not isinstance(design, Mesh | Plan):
-        raise MeshError(f"expected a Mesh or a Plan, not {type(design).__name__}; get one from load or load_plan")
-    if isinstance(design, Plan) and target is not None:
-        raise UsageError("a plan already fixes its target; name the chip as chip=...")
-    if isinstance(design, Mesh) and target is None:
-        raise UsageError('a mesh needs a target, as in program(mesh, "haar")')
-    return design.mesh if isinstance(design, Plan) else design
-
-
-def _solved(design: Mesh | Plan, target: Any, seed: int, progress: Progress | Stages | None) -> Solved:
-    if isinstance(design, Plan):
-        return Solved(design.settings, [], {})
-    if isinstance(target, str | os.PathLike):
-        return solve_named(design, target, seed=seed, progress=progress)
-    return Solved(target if isinstance(target, Settings) else solve(design, target, seed=seed), [], {})
-
-
-def goes_by_twin(mesh: Mesh, station: Station, *, has_twin: bool, feedback: bool) -> bool:
-    """Where taps can program the mesh, a twin only gives their feedback its start."""
-    if not station.has_taps(mesh):
-        return True
-    return has_twin and bool(mesh.layout.lone_count or len(find_fronts(mesh.layout).exposed) or not feedback)
-
-
-def check_options(
-    *, by_twin: bool, has_twin: bool, calibrated: bool, feedback: bool, resume: bool, readings: int | None
-) -> None:
-    if calibrated and (by_twin or has_twin):
-        raise UsageError("a twin takes the place of a calibration (--calibration), which needs taps; leave that out")
-    if readings is not None and (has_twin or not by_twin):
-        raise UsageError("--readings is for learning a twin first, on a chip with no taps and no --twin; leave it out")
-    if not (feedback or calibrated or by_twin):
-        raise UsageError("a run with no feedback (--no-feedback) needs a calibration (--calibration) or a twin")
-    if resume and (calibrated or has_twin):
-        raise UsageError("a resumed run starts from the journal, not from a calibration or a twin; leave one out")
-
-
-def starting_point(
-    plan: Plan,
-    station: Station,
-    calibration: Calibration | PathLike | None,
-    twin: Twin | PathLike | None,
-    *,
-    feedback: bool,
-    resume: bool,
-) -> tuple[Start | None, int]:
-    """A first guess, and how many columns it is to leave alone. All is checked before a bench is touched."""
-    if calibration is None and twin is None and not resume:
-        return None, 0
-    if plan.protocol != "parallel":
-        raise UsageError("starting from a calibration, a twin or a journal needs the parallel protocol")
-    if twin is not None:
-        return usable_twin(twin, plan.mesh, station), 0
-    start: Calibration | Drives
-    if calibration is None:
-        start, finished = station.unfinished_run(plan)
-    else:
-        start, finished = calibration if isinstance(calibration, Calibration) else load_calibration(calibration), 0
-    start.check_fits(plan.mesh, station.phase_span(plan.mesh) or start.phase_span)
-    if not feedback and isinstance(start, Calibration):
-        return Drives(plan.mesh, start.phase_span, start.drives(plan.settings)), plan.mesh.depth
-    return start, finished
 
 
 def _columns_that_hold(plan: Plan, session: Session, drives: Drives, finished: int) -> int:

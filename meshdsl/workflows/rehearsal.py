@@ -19,6 +19,14 @@ from meshdsl.workflows.session import OUTPUT_JOBS, Job
 _GENERATOR_CURVES: Mapping[Job, GeneratorCurves] = {"calibrate": "again", "diagnose": "kept"}
 
 
+class Outlook(NamedTuple):
+    """The work that a job is expected to ask for. `least` is for one that may stop early."""
+
+    job: Job
+    most: Work
+    least: Work | None = None
+
+
 class PinUse(NamedTuple):
     pin: str
     instrument: str

@@ -13,7 +13,7 @@ from meshdsl.control.drives import Drives
 from meshdsl.control.outcome import Fault
 from meshdsl.control.result import Result
 from meshdsl.planning.plan import Plan
-from meshdsl.workflows.targets import programmed, shortfall_facts
+from meshdsl.workflows.targets import outcome, shortfall_facts
 
 _REFITTED = "their phases were measured, and the nodes after them were solved for again"
 
@@ -43,12 +43,16 @@ class Run(Verdict):
         return self.result.faults
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        return ()
+
+    @property
     def target_error(self) -> float | None:
         return self.plan.target_error
 
     @property
     def outcome(self) -> str:
-        return programmed(self.target_error) if self.ok else "NOT PROGRAMMED"
+        return outcome(self.ok, self.target_error)
 
     def to_json(self) -> dict[str, Any]:
         plan = self.plan

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+from meshdsl.backends.chip_model import ChipModel, load_chip_model
 from meshdsl.base.arrays import Complexes
 from meshdsl.base.errors import MeshError, UsageError
 from meshdsl.base.progress import Progress, Stages
@@ -17,7 +18,7 @@ from meshdsl.control.drives import Drives
 from meshdsl.control.result import Result
 from meshdsl.optics.settings import Settings
 from meshdsl.planning.plan import Plan
-from meshdsl.workflows.lab_time import Pace, Work, finished_work
+from meshdsl.workflows.lab_time import Pace, Work
 
 Job: TypeAlias = Literal["program", "resume", "calibrate", "diagnose", "apply", "learn", "refresh", "program by twin"]
 OUTPUT_JOBS: tuple[Job, ...] = ("learn", "refresh", "program by twin")
@@ -27,15 +28,20 @@ class JobFailed(MeshError):
     """Leaves a bench's session by the path that ends in the safe state."""
 
 
+def usual_pace(mesh: Mesh, job: Job, model: ChipModel) -> Pace:
+    """That of the template's bench for this job, with the times that a chip file states."""
+    pace = Pace.usual_for_outputs if job in OUTPUT_JOBS else Pace.usual
+    return pace(mesh, model.settle_seconds, model.read_seconds)
+
+
 @dataclass
 class Session:
     """`last_run` is what an earlier job left on the chip. Setting it keeps it for the next, if `is_kept`."""
 
     backend: Backend
+    pace: Pace
     last_run: Drives | None = None
     is_kept: bool = False
-    settle_seconds: float = 0.05
-    read_seconds: float = 0.01
 
     def true_error(self, settings: Settings, *, output_phases: bool = False) -> float | None:
         """Known only for a simulated chip."""
@@ -44,12 +50,8 @@ class Session:
     def true_matrix(self) -> Complexes | None:
         return None
 
-    def lab_seconds(self, plan: Plan, result: Result) -> float:
-        return Pace.usual(plan.mesh, self.settle_seconds, self.read_seconds).seconds(finished_work(plan, result))
-
-    def output_seconds(self, mesh: Mesh, work: Work) -> float:
-        """The lab time of a job that reads the outputs."""
-        return Pace.usual_for_outputs(mesh, self.settle_seconds, self.read_seconds).seconds(work)
+    def lab_seconds(self, work: Work) -> float:
+        return self.pace.seconds(work)
 
     def note_finished(self, columns: int) -> None:
         """Record that a resumed run may build on this many columns."""
@@ -127,4 +129,4 @@ class BareBackend(Station):
     def session(
         self, mesh: Mesh, job: Job, plan: Plan | None = None, progress: Progress | Stages | None = None
     ) -> Iterator[Session]:
-        yield Session(self.backend)
+        yield Session(self.backend, usual_pace(mesh, job, load_chip_model()))

@@ -17,7 +17,7 @@ from meshdsl.compiler.mesh import Mesh, check_same_mesh
 from meshdsl.control.backend import no_taps_error
 from meshdsl.optics.settings import Settings
 from meshdsl.planning.plan import Plan
-from meshdsl.workflows.session import OUTPUT_JOBS, Job, Session, Station
+from meshdsl.workflows.session import OUTPUT_JOBS, Job, Session, Station, usual_pace
 
 _log = logging.getLogger("meshdsl")
 
@@ -107,8 +107,7 @@ class Simulation(Station):
         if path:
             check_writable(path)
         is_kept = path is not None or chip is self.source
-        model = chip.model
-        session = _SimulatedSession(chip, chip.last_run, is_kept, model.settle_seconds, model.read_seconds, chip=chip)
+        session = _SimulatedSession(chip, usual_pace(mesh, job, chip.model), chip.last_run, is_kept, chip=chip)
         # A generator sets the phase reference of the inputs, so drift shows only through the one that the run had.
         curves = chip.generator_curves if job == "diagnose" else None
         if self.generator and job == "diagnose" and curves is None and chip.last_run:

@@ -1,7 +1,7 @@
 """From a target as a user names it, or a settings file, to settings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,8 @@ class Solved:
     """Settings, and what there is to say of how they were found: for a reader, and for JSON."""
 
     settings: Settings
-    facts: Facts
-    record: dict[str, Any]
+    facts: Facts = field(default_factory=list)
+    record: dict[str, Any] = field(default_factory=dict)
     part: Target | None = None  # what the settings give in the rows and columns that count, unless all signal ports do
 
 
@@ -88,8 +88,10 @@ def _record(solution: Solution, settings: Settings) -> dict[str, Any]:
     return record | {"exact": not settings.target_error} | search
 
 
-def programmed(target_error: float | None) -> str:
-    """The word for a success."""
+def outcome(ok: bool, target_error: float | None) -> str:
+    """The last word on a run."""
+    if not ok:
+        return "NOT PROGRAMMED"
     return f"programmed, to settings that miss the target by {target_error:.2g}" if target_error else "programmed"
 
 

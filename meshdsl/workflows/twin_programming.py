@@ -9,7 +9,6 @@ from meshdsl.base.files import PathLike
 from meshdsl.base.limits import check_number
 from meshdsl.base.progress import Progress, Stages
 from meshdsl.compiler.mesh import Mesh
-from meshdsl.control.execution import TOLERANCE
 from meshdsl.twin.scores import score
 from meshdsl.twin.twin import DRIVE_TOLERANCES, Twin
 from meshdsl.workflows.lab_time import checking_work
@@ -21,7 +20,7 @@ from meshdsl.workflows.twin_runs import TwinRun
 _log = logging.getLogger("meshdsl")
 
 
-def predict(twin: Twin, solved: Solved, chip: str, *, tolerance: float = TOLERANCE, seed: int = 0) -> TwinRun:
+def predict(twin: Twin, solved: Solved, chip: str, *, tolerance: float, seed: int) -> TwinRun:
     """The run as far as it goes with no chip."""
     found = twin.drives(solved.part or solved.settings, tolerance=tolerance, seed=seed)
     return TwinRun(twin, solved.settings, chip, solved.facts, prediction=found)
@@ -32,17 +31,17 @@ def program_by_twin(
     solved: Solved,
     station: Station,
     *,
-    twin: Twin | PathLike | None = None,
-    readings: int | None = None,
-    resume: bool = False,
-    tolerance: float = TOLERANCE,
-    seed: int = 0,
-    progress: Progress | Stages | None = None,
+    twin: Twin | PathLike | None,
+    readings: int | None,
+    resume: bool,
+    tolerance: float,
+    seed: int,
+    progress: Progress | Stages | None,
 ) -> TwinRun:
     """With no `twin`, one is learned, and a bench keeps it. Drives that are predicted to fail are not tried."""
     check_number("tolerance", tolerance, *DRIVE_TOLERANCES)  # before hours of learning
-    station, learned = station.for_several_jobs(mesh), None
     station.check_outputs(mesh)
+    learned = None
     if twin is None:
         kept = station.beside(".twin.json")
         learned = learn_chip(mesh, station, kept, readings=readings, resume=resume, seed=seed, progress=progress)
@@ -62,9 +61,7 @@ def program_by_twin(
         found, backend, before = run.prediction, cast(Any, session.backend), session.true_matrix()
         found.apply(backend)
         check = found.check(backend)
-        run = replace(
-            run, check=check, lab_seconds=spent + session.output_seconds(mesh, checking_work(mesh, check.readings))
-        )
+        run = replace(run, check=check, lab_seconds=spent + session.lab_seconds(checking_work(mesh, check.readings)))
         if before is not None and (after := session.true_matrix()) is not None:
             error, fidelity = score(after, found.target)
             run = replace(

@@ -11,8 +11,8 @@ from meshdsl.control.drives import Drives
 from meshdsl.optics.settings import Settings
 from meshdsl.twin.drives import Check, TwinDrives
 from meshdsl.twin.twin import Twin
-from meshdsl.workflows.learning import Learned, twin_record
-from meshdsl.workflows.targets import programmed, shortfall_facts
+from meshdsl.workflows.learning import Learned, twin_findings, twin_record
+from meshdsl.workflows.targets import outcome, shortfall_facts
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class TwinRun(Verdict):
     def faults(self) -> tuple[str, ...]:
         """Why the run failed. `twin.faults` also has what the drives could make up for."""
         if self.prediction is None:
-            return tuple(str(found) for found in self.twin.faults if found.is_fatal)
+            return twin_findings(self.twin, fatal=True)
         if not self.prediction.ok:
             return (self.prediction.shortfall,)
         if self.check is None or self.check.ok:
@@ -69,8 +69,12 @@ class TwinRun(Verdict):
         )
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        return twin_findings(self.twin, fatal=False)
+
+    @property
     def outcome(self) -> str:
-        return programmed(self.target_error) if self.ok else "NOT PROGRAMMED"
+        return outcome(self.ok, self.target_error)
 
     def to_json(self) -> dict[str, Any]:
         record = {"ok": self.ok, "readings": self.readings, "lab_seconds": self.lab_seconds}

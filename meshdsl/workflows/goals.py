@@ -1,0 +1,53 @@
+"""A Goal: what a chip is to be set to, before anything has been solved."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from meshdsl.base.errors import MeshError, UsageError
+from meshdsl.base.progress import Progress, Stages
+from meshdsl.base.wording import Facts
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.optics.settings import Settings
+from meshdsl.planning.plan import Plan, check_no_lone_heaters
+from meshdsl.planning.planner import make_plan
+from meshdsl.solvers.dispatch import solve
+from meshdsl.workflows.targets import Solved, solve_named
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A solve may take long, so it waits until all that can be refused has been."""
+
+    mesh: Mesh
+    solve: Callable[[], Solved]
+    planning: Mapping[str, Any] = field(default_factory=dict)  # keywords of make_plan, if any was chosen
+    given: Plan | None = None
+
+    def plan(self) -> tuple[Plan, Facts]:
+        """With where it came from."""
+        check_no_lone_heaters(self.mesh)
+        solved = self.solve()
+        if self.given is None:
+            return make_plan(self.mesh, solved.settings, **self.planning), solved.facts
+        self.given.warn_if_unstable()
+        return self.given, solved.facts
+
+
+def goal_of_plan(plan: Plan, origin: Facts) -> Goal:
+    return Goal(plan.mesh, lambda: Solved(plan.settings, origin), given=plan)
+
+
+def goal_of(design: Mesh | Plan, target: Any, seed: int, progress: Progress | Stages | None) -> Goal:
+    if isinstance(design, Plan):
+        if target is not None:
+            raise UsageError("a plan already fixes its target; name the chip as chip=...")
+        return goal_of_plan(design, [])
+    if not isinstance(design, Mesh):
+        raise MeshError(f"expected a Mesh or a Plan, not {type(design).__name__}; get one from load or load_plan")
+    if target is None:
+        raise UsageError('a mesh needs a target, as in program(mesh, "haar")')
+    if isinstance(target, str | os.PathLike):
+        return Goal(design, lambda: solve_named(design, target, seed=seed, progress=progress))
+    return Goal(design, lambda: Solved(target if isinstance(target, Settings) else solve(design, target, seed=seed)))
