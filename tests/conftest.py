@@ -6,7 +6,9 @@ import pytest
 from hypothesis import settings
 
 from meshdsl.cli.app import run
+from meshdsl.optics import jit
 
+jit.PLAIN_WORK = -1  # so that no test depends on those before it; optics/test_jit.py compares the two ways
 settings.register_profile("repeatable", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("repeatable")
 

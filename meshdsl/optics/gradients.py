@@ -6,7 +6,7 @@ import numpy as np
 
 from meshdsl.base.arrays import Complexes, Floats, Indices
 from meshdsl.optics.jit import jit
-from meshdsl.optics.kernel import BLOCK, empty_block, read_only, sweep
+from meshdsl.optics.kernel import BLOCK, apply_node, empty_block, read_only
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.node import inverse_nodes, node_matrices
 from meshdsl.optics.parts import BOTTOM, COUPLER, NO_HEATER, TOP, Parts
@@ -106,21 +106,23 @@ def gradient(circuit: Circuit, light: Complexes, slope: Complexes) -> Backward:
     Blocks are unitary, so the light is recovered on the way back and the forward pass stores nothing.
     """
     back = np.array(slope, order="C")
-    torques = _sweep_back(read_only(circuit.lanes), read_only(inverse_nodes(circuit.blocks)), read_only(light), back)
+    block, torques = empty_block(len(back), 2 * min(back.shape[1], BLOCK)), np.zeros((len(circuit.lanes), 4))
+    inverses = read_only(inverse_nodes(circuit.blocks))
+    _sweep_back(read_only(circuit.lanes), inverses, read_only(light), back, block, torques)
     return Backward(circuit.by_control(np.einsum("ka,ka->k", torques[circuit.block_of], circuit.turns)), back)
 
 
 @jit
-def _sweep_back(lanes: Indices, inverses: Complexes, light: Complexes, back: Complexes) -> Floats:
-    """(blocks, 4): the loss's slope for a turn of each block's outputs about each of the AXES."""
+def _sweep_back(
+    lanes: Indices, inverses: Complexes, light: Complexes, back: Complexes, block: Floats, torques: Floats
+) -> None:
+    """Add to `torques` the loss's slope for a turn of each block's outputs about each of the AXES."""
     modes, batch = light.shape
-    torques = np.zeros((len(lanes), 4))
     for first in range(0, batch, BLOCK):
         width = min(BLOCK, batch - first)
-        block = empty_block(modes, 2 * width)  # the light, then the slope
         for lane in range(modes):
             for j in range(width):
-                x, g = light[lane, first + j], back[lane, first + j]
+                x, g = light[lane, first + j], back[lane, first + j]  # they travel side by side
                 block[lane, 0, j], block[lane, 1, j] = x.real, x.imag
                 block[lane, 0, width + j], block[lane, 1, width + j] = g.real, g.imag
         for node in range(len(lanes) - 1, -1, -1):
@@ -138,11 +140,10 @@ def _sweep_back(lanes: Indices, inverses: Complexes, light: Complexes, back: Com
             torques[node, 1] += on_bottom
             torques[node, 2] += about_x
             torques[node, 3] += about_y
-            sweep(lanes, inverses, block, node, node + 1)
+            apply_node(lanes, inverses, node, block, 2 * width)
         for lane in range(modes):
             for j in range(width):
                 back[lane, first + j] = complex(block[lane, 0, width + j], block[lane, 1, width + j])
-    return torques
 
 
 def jacobian(circuit: Circuit, modes: int, rows: Indices, columns: Indices) -> Complexes:

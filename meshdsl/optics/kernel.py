@@ -5,11 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from meshdsl.base.arrays import Complexes, Floats, Indices
-from meshdsl.optics.jit import jit
+from meshdsl.base.arrays import Complexes, Flags, Floats, Indices
+from meshdsl.optics.jit import in_kernels, jit_when_busy
 
 BLOCK = 32  # vectors that travel together, few enough to stay in the cache
 _WORK_FOR_THREADS = 1_000_000
+_CACHE_LINE = 8  # floats
 
 
 def apply_nodes(lanes: Indices, matrices: Complexes, fields: Complexes, entry: Indices | None = None) -> Complexes:
@@ -18,19 +19,22 @@ def apply_nodes(lanes: Indices, matrices: Complexes, fields: Complexes, entry: I
     `lanes` is (nodes, 2) and `matrices` (nodes, 2, 2). If `entry` is given, in rising order, vector j
     meets only the nodes from entry[j] on. Where a node names one lane twice, the bottom row of its matrix counts.
     """
-    batch = fields.shape[1]
+    modes, batch = fields.shape
     result = np.array(fields, dtype=np.complex128, order="C")
     entry = np.zeros(batch, dtype=np.int64) if entry is None else entry
-    arguments = (read_only(lanes), read_only(matrices), result, read_only(entry))
+    shared = (read_only(lanes), read_only(matrices), result, read_only(entry))
     threads = min(_core_count(), -(-batch // BLOCK)) if batch * len(lanes) >= _WORK_FOR_THREADS else 1
+
+    def take_turns(thread: int) -> None:
+        _apply_to_blocks(*shared, empty_block(modes, min(batch, BLOCK) or 1), np.empty(modes, bool), thread, threads)
+
     if threads == 1:
-        _apply_to_blocks(*arguments, 0, 1)
+        take_turns(0)
         return result
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(_apply_to_blocks, *arguments, thread, threads) for thread in range(1, threads)]
-        _apply_to_blocks(*arguments, 0, threads)
-        for other in others:
-            other.result()
+        others = pool.map(take_turns, range(1, threads))
+        take_turns(0)
+        list(others)
     return result
 
 
@@ -45,51 +49,61 @@ def _core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@jit
 def empty_block(modes: int, width: int) -> Floats:
-    """Zeros of shape (modes, 2, width) that start on a cache line, which is worth a fifth of the time."""
-    spare = np.zeros(modes * 2 * width + 8)
-    skip = (64 - np.int64(spare.ctypes.data) % 64) // 8
+    """(modes, 2, width): for each lane, the real parts of some vectors, then the imaginary ones.
+
+    A wide block starts on a cache line, which is worth a fifth of the time.
+    """
+    if width < _CACHE_LINE:
+        return np.empty((modes, 2, width))
+    spare = np.empty(modes * 2 * width + _CACHE_LINE)
+    skip = -spare.ctypes.data // spare.itemsize % _CACHE_LINE
     return spare[skip : skip + modes * 2 * width].reshape(modes, 2, width)
 
 
-@jit
-def sweep(lanes: Indices, matrices: Complexes, block: Floats, start: int, stop: int) -> None:
-    """Apply nodes start to stop in place. `block` is (modes, 2, width): real parts, then imaginary."""
-    width = block.shape[2]
-    for node in range(start, stop):
-        top, bottom = np.uint64(lanes[node, 0]), np.uint64(lanes[node, 1])  # unsigned: no test for negative indices
-        a, b = matrices[node, 0, 0], matrices[node, 0, 1]
-        c, d = matrices[node, 1, 0], matrices[node, 1, 1]
-        for j in range(width):
-            xr, xi, yr, yi = block[top, 0, j], block[top, 1, j], block[bottom, 0, j], block[bottom, 1, j]
-            block[top, 0, j] = a.real * xr - a.imag * xi + b.real * yr - b.imag * yi
-            block[top, 1, j] = a.real * xi + a.imag * xr + b.real * yi + b.imag * yr
-            block[bottom, 0, j] = c.real * xr - c.imag * xi + d.real * yr - d.imag * yi
-            block[bottom, 1, j] = c.real * xi + c.imag * xr + d.real * yi + d.imag * yr
+@in_kernels
+def apply_node(lanes: Indices, matrices: Complexes, node: int, block: Floats, width: int) -> None:
+    """In place, to the first `width` vectors of a block."""
+    top, bottom = np.uint64(lanes[node, 0]), np.uint64(lanes[node, 1])  # unsigned: no test for negative indices
+    a, b = matrices[node, 0, 0], matrices[node, 0, 1]
+    c, d = matrices[node, 1, 0], matrices[node, 1, 1]
+    for j in range(width):
+        xr, xi, yr, yi = block[top, 0, j], block[top, 1, j], block[bottom, 0, j], block[bottom, 1, j]
+        block[top, 0, j] = a.real * xr - a.imag * xi + b.real * yr - b.imag * yi
+        block[top, 1, j] = a.real * xi + a.imag * xr + b.real * yi + b.imag * yr
+        block[bottom, 0, j] = c.real * xr - c.imag * xi + d.real * yr - d.imag * yi
+        block[bottom, 1, j] = c.real * xi + c.imag * xr + d.real * yi + d.imag * yr
 
 
-@jit
+@jit_when_busy(lambda lanes, _matrices, fields, *_: len(lanes) * fields.shape[1] + fields.size)
 def _apply_to_blocks(
-    lanes: Indices, matrices: Complexes, fields: Complexes, entry: Indices, thread: int, threads: int
+    lanes: Indices,
+    matrices: Complexes,
+    fields: Complexes,
+    entry: Indices,
+    block: Floats,
+    lit: Flags,
+    thread: int,
+    threads: int,
 ) -> None:
+    """Nodes that a block's light has not reached yet are skipped: a quarter of them, for a rectangular matrix."""
     modes, batch = fields.shape
     for first in range(thread * BLOCK, batch, threads * BLOCK):
-        width = min(BLOCK, batch - first)
-        block = empty_block(modes, width)
+        width = BLOCK if first + BLOCK <= batch else batch - first
+        for lane in range(modes):
+            lit[lane] = False
+            for j in range(width):
+                block[lane, 0, j] = block[lane, 1, j] = 0.0
         for j in range(width):
             for lane in range(modes):
-                block[lane, 0, j], block[lane, 1, j] = (
-                    fields[lane, first + j].real,
-                    fields[lane, first + j].imag,
-                )
-            sweep(
-                lanes,
-                matrices,
-                block,
-                entry[first + j],
-                entry[first + j + 1] if j + 1 < width else len(lanes),
-            )
+                field = fields[lane, first + j]
+                block[lane, 0, j], block[lane, 1, j] = field.real, field.imag
+                lit[lane] |= field != 0
+            for node in range(entry[first + j], entry[first + j + 1] if j + 1 < width else len(lanes)):
+                top, bottom = np.uint64(lanes[node, 0]), np.uint64(lanes[node, 1])
+                if lit[top] or lit[bottom]:
+                    lit[top] = lit[bottom] = True
+                    apply_node(lanes, matrices, node, block, width)
         for lane in range(modes):
             for j in range(width):
                 fields[lane, first + j] = complex(block[lane, 0, j], block[lane, 1, j])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from meshdsl.base.arrays import Complexes, Floats, Indices
-from meshdsl.optics.jit import jit
+from meshdsl.optics.jit import in_kernels, jit_when_busy
 from meshdsl.optics.kernel import read_only
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.settings import Settings, wrap
@@ -16,18 +16,19 @@ def node_matrices(theta: Floats, phi: Floats) -> Complexes:
 
     θ = 0 is cross and θ = π is bar.
     """
-    return _node_matrices(read_only(theta), read_only(phi))
-
-
-@jit
-def _node_matrices(theta: Floats, phi: Floats) -> Complexes:
-    matrices = np.empty((len(theta), 2, 2), dtype=np.complex128)
-    for node in range(len(theta)):
-        s, c = math.sin(theta[node] / 2), math.cos(theta[node] / 2)
-        turn = complex(-math.sin(phi[node]), math.cos(phi[node]))
-        matrices[node, 0, 0], matrices[node, 0, 1] = turn * s, complex(0, c)
-        matrices[node, 1, 0], matrices[node, 1, 1] = turn * c, complex(0, -s)
+    (c, s), (cos, sin) = _cos_and_sin(theta / 2), _cos_and_sin(phi)
+    matrices = np.zeros((len(theta), 2, 2), dtype=np.complex128)
+    real, imaginary = matrices.real, matrices.imag
+    real[:, 0, 0], imaginary[:, 0, 0], imaginary[:, 0, 1] = -sin * s, cos * s, c
+    real[:, 1, 0], imaginary[:, 1, 0], imaginary[:, 1, 1] = -sin * c, cos * c, -s
     return matrices
+
+
+def _cos_and_sin(angle: Floats) -> tuple[Floats, Floats]:
+    """From the tangent of half the angle: one function in place of two, and one for which NumPy has vector code."""
+    tangent = np.tan(angle / 2)
+    twice = 2 / (1 + tangent**2)
+    return twice - 1, twice * tangent
 
 
 def inverse_nodes(matrices: Complexes, transmission: Floats | None = None) -> Complexes:
@@ -45,23 +46,33 @@ def settings_from_blocks(
     nodes, and in the end to gamma.
     """
     carried = np.ones(layout.modes, dtype=np.complex128) * before
-    theta, phi = _carry_phases(layout.lanes, read_only(blocks), carried)
-    return Settings(theta, wrap(phi), wrap(np.angle(carried[layout.output_lanes] * after)))
+    blocks, turns = read_only(blocks), np.empty(layout.node_count, dtype=np.complex128)
+    _carry_phases(layout.lanes, blocks, carried, turns)
+    theta = 2 * np.arctan2(np.abs(blocks[:, 0, 0]), np.abs(blocks[:, 0, 1]))
+    return Settings(theta, wrap(np.angle(turns)), wrap(np.angle(carried[layout.output_lanes] * after)))
 
 
-@jit
-def _carry_phases(lanes: Indices, blocks: Complexes, carried: Complexes) -> tuple[Floats, Floats]:
-    theta, phi = np.empty(len(lanes)), np.empty(len(lanes))
+@jit_when_busy(lambda lanes, *_: 3 * len(lanes))
+def _carry_phases(lanes: Indices, blocks: Complexes, carried: Complexes, turns: Complexes) -> None:
+    """`turns` gets each node's e^{iφ}, and `carried` the phase factor that is left on each lane."""
     for node in range(len(lanes)):
         top, bottom = lanes[node, 0], lanes[node, 1]
         a, b = blocks[node, 0, 0] * carried[top], blocks[node, 0, 1] * carried[bottom]
         c, d = blocks[node, 1, 0] * carried[top], blocks[node, 1, 1] * carried[bottom]
-        through, across = math.sqrt(a.real**2 + a.imag**2), math.sqrt(b.real**2 + b.imag**2)
-        turn = a * b.conjugate() - c * d.conjugate()
-        turn = turn / abs(turn) if abs(turn) > 1e-150 else 1 + 0j  # in bar and cross, any phi will do
-        theta[node], phi[node] = 2 * math.atan2(through, across), math.atan2(turn.imag, turn.real)
-        upper = -1j * (a * turn.conjugate() * through + b * across)
-        lower = -1j * (c * turn.conjugate() * across - d * through)
-        carried[top] = upper / math.sqrt(upper.real**2 + upper.imag**2)
-        carried[bottom] = lower / math.sqrt(lower.real**2 + lower.imag**2)
-    return theta, phi
+        through, across = magnitude(a), magnitude(b)
+        turns[node] = turn = phase_factor(a * b.conjugate() - c * d.conjugate())  # in bar and cross, any will do
+        carried[top] = phase_factor(-1j * (a * turn.conjugate() * through + b * across))
+        carried[bottom] = phase_factor(-1j * (c * turn.conjugate() * across - d * through))
+
+
+@in_kernels
+def magnitude(z: complex) -> float:
+    """Several times quicker than `abs`, which also allows for squares that overflow."""
+    return math.sqrt(z.real * z.real + z.imag * z.imag)
+
+
+@in_kernels
+def phase_factor(z: complex) -> complex:
+    """z / |z|, or 1 where z is too small to square."""
+    size = magnitude(z)
+    return z * (1 / size) if size > 1e-150 else 1 + 0j

@@ -3,14 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
-from operator import itemgetter
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from meshdsl.base.arrays import Complexes, Flags, Indices, inverse_permutation, is_permutation
-from meshdsl.optics.jit import jit
+from meshdsl.optics.jit import jit_when_busy
 from meshdsl.optics.kernel import apply_nodes, read_only
 from meshdsl.optics.node import inverse_nodes, node_matrices
 from meshdsl.optics.settings import TWO_PI
@@ -19,16 +17,21 @@ from meshdsl.solvers import elimination, fractal
 
 def _in_a_row(joins: Indices) -> Iterator[Indices]:
     """Orders in which the pairs that most nodes join are neighbours. Of equals, the nearer pair counts."""
-    size = len(joins)
-    first, second = np.divmod(np.flatnonzero(joins), size)
-    weights = joins[first, second] * size - np.abs(second - first)
-    graph = nx.empty_graph(size)
-    graph.add_weighted_edges_from(np.stack([first, second, weights], axis=1)[first < second].tolist())
-    tree = graph if graph.number_of_edges() < size else nx.maximum_spanning_tree(graph)
-    end = min(dict(tree.degree).items(), key=itemgetter(1))[0]
-    order = np.array([end, *(line for _, line in nx.dfs_edges(tree, end))])
-    if len(order) == size:
-        yield from (order, order[::-1])
+    lines = np.arange(len(joins))
+    weights = joins * len(joins) - np.abs(lines[:, None] - lines)
+    order = _strongest_first(weights, _strongest_first(weights, 0)[-1])  # the first walk ends at an end of the row
+    if joins[order[:-1], order[1:]].all():
+        yield from sorted((order, order[::-1]), key=lambda lines: lines[0])
+
+
+def _strongest_first(weights: Indices, start: int) -> Indices:
+    """The order in which Prim's algorithm adds the lines to the spanning tree of greatest weight."""
+    order, pull, barred = [start], np.full(len(weights), -np.inf), np.zeros(len(weights))
+    for _ in range(len(weights) - 1):
+        barred[order[-1]] = np.inf
+        pull = np.maximum(pull, weights[order[-1]])
+        order.append(int((pull - barred).argmax()))
+    return np.array(order)
 
 
 def _by_doubling(joins: Indices) -> Iterator[Indices]:
@@ -98,14 +101,14 @@ def find_core(node_lanes: Indices, lanes: Indices, among: Flags | None = None) -
     for pattern in PATTERNS:
         for order, mirrored in product(pattern.orders(joins + joins.T), (False, True)):
             wanted = order[pattern.pairs(size)[:: -1 if mirrored else 1]]
-            found = _embed(read_only(ends), read_only(wanted), size)
+            found = _embed(ends, wanted, size)
             if not len(found):
                 continue
             before = after = found[:0]
             if len(found) < len(ends):
                 # Matching again from its far end draws the core together, so that fewer spare nodes lie within it.
                 earlier = np.flatnonzero(~_beyond(ends, found, size)[1])[::-1]
-                found = earlier[_embed(read_only(ends[earlier]), read_only(wanted[::-1]), size)][::-1]
+                found = earlier[_embed(ends[earlier], wanted[::-1], size)][::-1]
                 before, after = map(np.flatnonzero, _beyond(ends, found, size))
             upside_down = np.flatnonzero(ends[found, 0] != wanted[:, 0])
             return Core(pattern, lanes[order], number[found], upside_down, mirrored, number[before], number[after])
@@ -120,25 +123,29 @@ def _beyond(ends: Indices, chosen: Indices, size: int) -> tuple[Flags, Flags]:
     return np.asarray(np.all(numbers < first[ends], axis=1)), np.asarray(np.all(numbers > last[ends], axis=1))
 
 
-@jit
 def _embed(ends: Indices, wanted: Indices, size: int) -> Indices:
     """For each wanted pair of lines, the earliest node on them that follows those taken so far. Empty if one lacks."""
+    found, ahead, following = np.empty(len(wanted), np.int64), np.full(size, len(ends)), np.empty(ends.shape, np.int64)
+    return found if _follow(read_only(ends), read_only(wanted), ahead, following, found) else found[:0]
+
+
+@jit_when_busy(lambda ends, *_: len(ends))
+def _follow(ends: Indices, wanted: Indices, ahead: Indices, following: Indices, found: Indices) -> bool:
+    """`ahead` comes to hold the next node on each line, and `following` that after each node on either side."""
     none = len(ends)
-    ahead, following = np.full(size, none), np.empty((none, 2), dtype=np.int64)
     for node in range(none - 1, -1, -1):
         for side in range(2):
             following[node, side], ahead[ends[node, side]] = ahead[ends[node, side]], node
-    found = np.empty(len(wanted), dtype=np.int64)
     for rotation in range(len(wanted)):
         line, other = wanted[rotation, 0], wanted[rotation, 1]
         node = ahead[line]
         while node < none and (node < ahead[other] or ends[node, 0] + ends[node, 1] != line + other):
             node = following[node, 1 if ends[node, 1] == line else 0]
         if node == none:
-            return found[:0]
+            return False
         found[rotation] = node
         ahead[ends[node, 0]], ahead[ends[node, 1]] = following[node, 0], following[node, 1]
-    return found
+    return True
 
 
 def even_splits(count: int, rng: np.random.Generator) -> Complexes:

@@ -3,7 +3,7 @@ import pytest
 from support.reference import dense_matrix, uniform
 
 import meshdsl
-from meshdsl.optics.kernel import sweep
+from meshdsl.optics.kernel import apply_nodes
 
 
 def test_the_node_convention_with_an_asymmetric_matrix():
@@ -23,7 +23,17 @@ def test_batches_of_any_width_and_the_input_is_left_alone(batch):
 def test_the_kernel_rounds_as_plain_arithmetic_does():
     """Fused multiply-adds would make a first run differ from later, cached ones."""
     rng = np.random.default_rng(0)
-    matrix, block = rng.normal(size=(2, 2)) + 1j * rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 64))
-    (a, b), ((xr, xi), (yr, yi)) = matrix[0], block.copy()
-    sweep(np.array([[0, 1]]), matrix[None], block, 0, 1)
-    assert np.array_equal(block[0, 0], a.real * xr - a.imag * xi + b.real * yr - b.imag * yi)
+    matrix, fields = (rng.normal(size=(2, width)) + 1j * rng.normal(size=(2, width)) for width in (2, 64))
+    (a, b), (x, y) = matrix[0], fields
+    top = apply_nodes(np.array([[0, 1]]), matrix[None], fields)[0]
+    assert np.array_equal(top.real, a.real * x.real - a.imag * x.imag + b.real * y.real - b.imag * y.imag)
+
+
+@pytest.mark.parametrize("name", ["rectangular", "triangular", "tree", "benes"])
+def test_skipping_dark_nodes_changes_nothing(name):
+    mesh = meshdsl.load(name, n=64)
+    settings = uniform(mesh)
+    dense = dense_matrix(mesh, settings)
+    assert np.allclose(mesh.matrix(settings), dense, rtol=0, atol=1e-13)
+    assert np.allclose(mesh.propagate(settings, 1j * np.eye(64)[63]), 1j * dense[:, 63], rtol=0, atol=1e-13)
+    assert not mesh.propagate(settings, np.zeros(64)).any()

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from meshdsl.base.arrays import Floats
-from meshdsl.optics.jit import jit
+from meshdsl.optics.jit import in_kernels, jit
 
 _COUPLER_MISS = 0.1  # rad: how far imperfect couplers may keep a node from bar or cross
 _SCAN = 24
@@ -109,7 +109,7 @@ def lowest_points(surfaces: Floats, low: Floats, high: Floats, nearest: bool) ->
     return moves, savings
 
 
-@jit
+@in_kernels
 def _valley(surface: Floats, v: float, low: float, high: float) -> tuple[float, float]:
     """The best u for this v, and the power there. Along u the surface is one sinusoid."""
     sine, versine = math.sin(v), 2 * math.sin(v / 2) ** 2
