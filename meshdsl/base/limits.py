@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import psutil
-
 from meshdsl.base.errors import MeshError
 
 MESH_FILE_BYTES = 8 * 2**20
@@ -32,6 +30,8 @@ def require_memory(size: float, job: str) -> None:
     """Refuse a job that needs `size` bytes before it starts, if they are not there."""
     if size < 2**28:
         return
+    import psutil
+
     available = psutil.virtual_memory().available
     if size > available:
         raise MeshError(

@@ -1,43 +1,64 @@
 """The meshdsl command: its table of commands, and how errors and warnings reach the user."""
 
+import gc
 import io
 import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
 from meshdsl.base.errors import MeshError, MeshWarning, UsageError
 from meshdsl.base.version import __version__
-from meshdsl.cli import (
-    calibration,
-    convert,
-    design,
-    editing,
-    lab,
-    learning,
-    networks,
-    pictures,
-    programming,
-    solving,
-    studies,
-    upkeep,
-)
 from meshdsl.cli.help import Command, Group
 from meshdsl.cli.options import flattened
 from meshdsl.cli.output import print_json, say, tell
 
-_Commands = Mapping[str, Callable[..., None]]
-
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # Python's own 700 make it search again and again while libraries load
 _INTRODUCTION = """Describe, verify and program feedforward photonic meshes.
 
 To begin, program a simulated chip:
 
 $ meshdsl program rectangular -p n=8 --target haar
 """
+# By purpose: each command's function, or else its help and its subcommands.
+_COMMANDS: dict[str, dict[str, str | tuple[str, dict[str, str]]]] = {
+    "Design a mesh": {
+        "list": "design.list_library",
+        "check": "design.check",
+        "compile": "design.compile_mesh",
+        "verify": "design.verify",
+        "draw": "pictures.draw",
+        "compare": "studies.compare",
+        "convert": "convert.convert",
+    },
+    "Write mesh files": {"format": "editing.format_files", "lsp": "editing.lsp"},
+    "Set it to a matrix": {"solve": "solving.solve", "plan": "solving.plan", "program": "programming.program"},
+    "Look after a chip": {
+        "calibrate": "calibration.calibrate",
+        "learn": "learning.learn",
+        "diagnose": "upkeep.diagnose",
+        "apply": "upkeep.apply",
+        "drift": "upkeep.drift",
+    },
+    "Use instruments": {
+        "emulate": "lab.emulate",
+        "bench": (
+            "Write, test and switch off a lab bench.",
+            {"template": "lab.template", "check": "lab.check", "off": "lab.off"},
+        ),
+    },
+    "Run neural networks": {
+        "onn": (
+            "Train, evaluate and deploy optical neural networks.",
+            {"train": "networks.train", "evaluate": "networks.evaluate", "deploy": "networks.deploy"},
+        ),
+    },
+}
 
 
 def _group(text: str, *, completion: bool = False) -> typer.Typer:
@@ -51,56 +72,27 @@ def _group(text: str, *, completion: bool = False) -> typer.Typer:
     )
 
 
-def _add(group: typer.Typer, purpose: str | None, commands: _Commands) -> typer.Typer:
-    for name, command in commands.items():
-        group.command(name, cls=Command, rich_help_panel=purpose)(flattened(command))
-    return group
+def build_app(only: str | None = None) -> typer.Typer:
+    """With `only`, just that command is loaded, which is a good part of the time that a quick one takes."""
+    app = _group(_INTRODUCTION, completion=True)
+    app.callback()(_options)
+    for purpose, commands in _COMMANDS.items():
+        for name, entry in commands.items():
+            if only not in (None, name):
+                continue
+            if isinstance(entry, str):
+                _add(app, name, entry, purpose)
+                continue
+            app.add_typer(group := _group(entry[0]), name=name, rich_help_panel=purpose)
+            for subcommand, function in entry[1].items():
+                _add(group, subcommand, function)
+    return app
 
 
-def _add_subcommands(purpose: str, name: str, text: str, commands: _Commands) -> None:
-    app.add_typer(_add(_group(text), None, commands), name=name, rich_help_panel=purpose)
-
-
-app = _group(_INTRODUCTION, completion=True)
-_add(
-    app,
-    "Design a mesh",
-    {
-        "list": design.list_library,
-        "check": design.check,
-        "compile": design.compile_mesh,
-        "verify": design.verify,
-        "draw": pictures.draw,
-        "compare": studies.compare,
-        "convert": convert.convert,
-    },
-)
-_add(app, "Write mesh files", {"format": editing.format_files, "lsp": editing.lsp})
-_add(app, "Set it to a matrix", {"solve": solving.solve, "plan": solving.plan, "program": programming.program})
-_add(
-    app,
-    "Look after a chip",
-    {
-        "calibrate": calibration.calibrate,
-        "learn": learning.learn,
-        "diagnose": upkeep.diagnose,
-        "apply": upkeep.apply,
-        "drift": upkeep.drift,
-    },
-)
-_add(app, "Use instruments", {"emulate": lab.emulate})
-_add_subcommands(
-    "Use instruments",
-    "bench",
-    "Write, test and switch off a lab bench.",
-    {"template": lab.template, "check": lab.check, "off": lab.off},
-)
-_add_subcommands(
-    "Run neural networks",
-    "onn",
-    "Train, evaluate and deploy optical neural networks.",
-    {"train": networks.train, "evaluate": networks.evaluate, "deploy": networks.deploy},
-)
+def _add(group: typer.Typer, name: str, function: str, purpose: str | None = None) -> None:
+    module, _, attribute = function.partition(".")
+    command = getattr(import_module(f"meshdsl.cli.{module}"), attribute)
+    group.command(name, cls=Command, rich_help_panel=purpose)(flattened(command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -109,7 +101,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     _version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
@@ -134,11 +125,12 @@ def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
+    named = next((word for word in arguments[:1] if any(word in commands for commands in _COMMANDS.values())), None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", MeshWarning)
             warnings.showwarning = _show_warning
-            app(list(arguments), prog_name="meshdsl")
+            build_app(named)(list(arguments), prog_name="meshdsl")
     except SystemExit as stop:
         return int(stop.code or 0)
     except (MeshError, MemoryError) as error:
@@ -156,6 +148,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console that lacks a letter still shows the rest
@@ -165,4 +158,5 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would fail again as it exits
         status = 1
+    gc.freeze()  # or Python would search all that it has loaded for cycles, several times, as it exits
     sys.exit(status)

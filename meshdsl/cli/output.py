@@ -9,14 +9,13 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Table
 
 from meshdsl.base.errors import count
 from meshdsl.base.progress import Stages
 
 if TYPE_CHECKING:
+    from rich.console import Console
+
     from meshdsl.compiler.mesh import Mesh
     from meshdsl.workflows.learning import Learned
     from meshdsl.workflows.runs import Run
@@ -28,8 +27,10 @@ _MOST_STYLED_ROWS = 2000
 _COLOURS = {"error": "bold red", "warning": "bold yellow", "note": "cyan"}
 
 
-def _console(*, stderr: bool = False) -> Console:
+def _console(*, stderr: bool = False) -> "Console":
     """Users' text is never markup, and a pipe gets whole lines."""
+    from rich.console import Console  # slow to load, and `check` needs none
+
     width = None if (sys.stderr if stderr else sys.stdout).isatty() else 100_000
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
 
@@ -70,6 +71,8 @@ def print_json(content: dict[str, Any]) -> None:
 
 def print_table(headings: Sequence[str] | None, rows: Iterable[Sequence[object]], total: int | None = None) -> None:
     """With `total`, only the first rows are shown."""
+    from rich.table import Table
+
     shown = [[_cell(value) for value in row] for row in (rows if total is None else islice(rows, MOST_ROWS))]
     if len(shown) > _MOST_STYLED_ROWS:  # Rich takes a millisecond a row
         say("\n".join("\t".join(row) for row in (headings or (), *shown)))
@@ -143,6 +146,8 @@ def finish(faults: Sequence[object]) -> None:
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal, from the first call on. A log gets a line for each quarter instead."""
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
     console = _console(stderr=True)
     columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)

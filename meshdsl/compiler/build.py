@@ -1,12 +1,12 @@
 """Compile a Netlist, or mesh source, to a Mesh."""
 
-import networkx as nx
+import graphlib
+
 import numpy as np
 
 from meshdsl.base.arrays import Indices, frozen, inverse_permutation
 from meshdsl.base.files import PathLike
 from meshdsl.base.limits import collector_paused, require_memory
-from meshdsl.compiler.claims import claimed_columns
 from meshdsl.compiler.graph import (
     critical_path,
     cycle_error,
@@ -41,13 +41,15 @@ def loads(text: str, /, mesh: str | None = None, **parameters: object) -> Mesh:
 def compile_netlist(netlist: Netlist) -> Mesh:
     """Raises CycleError or FalseClaimError."""
     require_memory(900 * netlist.size, f"compiling {netlist.size:,} nodes")
-    graph, is_node = digraph(netlist.size, *links(netlist)), netlist.is_node
+    is_node, (starts, ends) = netlist.is_node, links(netlist)
     try:
-        level = levels(graph, is_node)
-    except nx.NetworkXUnfeasible:
-        raise cycle_error(netlist, find_cycle(graph)) from None
-    column_of = claimed_columns(netlist, graph) if netlist.claims else level
-    graph.clear()  # its cached views refer back to it, so it would wait for the collector
+        column_of = level = levels(starts, ends, is_node)
+    except graphlib.CycleError:
+        raise cycle_error(netlist, find_cycle(digraph(netlist.size, starts, ends))) from None
+    if netlist.claims:
+        from meshdsl.compiler.claims import claimed_columns  # NetworkX is slow to load
+
+        column_of = claimed_columns(netlist)
     layer_of = _layers(netlist, column_of)
     order = np.lexsort((netlist.waveguides[:, 0], layer_of))
     lane_of_port, place_of = trace_lanes(netlist.modes, netlist.feeds), inverse_permutation(order)
@@ -71,5 +73,5 @@ def _layers(netlist: Netlist, column_of: Indices) -> Indices:
         return column_of
     starts, ends = links(netlist)
     chained = ~is_node[starts] & ~is_node[ends] & (column_of[starts] == column_of[ends])
-    within = levels(digraph(netlist.size, starts[chained], ends[chained]), np.ones_like(is_node))
+    within = levels(starts[chained], ends[chained], np.ones_like(is_node))
     return np.unique(column_of * (netlist.size + 1) + np.where(is_node, netlist.size, within), return_inverse=True)[1]

@@ -18,7 +18,7 @@ class FalseClaimError(SourceError):
     path: list[int]
 
 
-def claimed_columns(netlist: Netlist, graph: nx.DiGraph) -> Indices:
+def claimed_columns(netlist: Netlist) -> Indices:
     """Schedule each claim as one unit, in written order where the wiring allows.
 
     A loose element gets the column that follows the last node before it.
@@ -32,7 +32,7 @@ def claimed_columns(netlist: Netlist, graph: nx.DiGraph) -> Indices:
     try:  # loose elements go first, so that they hold no claim back
         order = list(nx.lexicographical_topological_sort(unit_graph, key=lambda unit: unit if is_tuned[unit] else -1))
     except nx.NetworkXUnfeasible:
-        raise _false_claim(netlist, graph, unit_of, find_cycle(unit_graph)) from None
+        raise _false_claim(netlist, unit_of, find_cycle(unit_graph)) from None
     latest: dict[int, int] = {}
     for unit in order:
         if units[unit] < claim_count:
@@ -40,10 +40,13 @@ def claimed_columns(netlist: Netlist, graph: nx.DiGraph) -> Indices:
             if series in latest:
                 unit_graph.add_edge(latest[series], unit)
             latest[series] = unit
-    return levels(unit_graph, is_tuned)[unit_of]
+    before, after = np.array(list(unit_graph.edges), dtype=np.int64).reshape(-1, 2).T
+    return levels(before, after, is_tuned)[unit_of]
 
 
-def _false_claim(netlist: Netlist, graph: nx.DiGraph, unit_of: Indices, cycle: list[int]) -> SourceError:
+def _false_claim(netlist: Netlist, unit_of: Indices, cycle: list[int]) -> SourceError:
+    starts, ends = links(netlist)
+    graph = digraph(netlist.size, starts, ends)
     for unit in cycle:
         path = _path_within(graph, np.flatnonzero(unit_of == unit).tolist())
         if path:
@@ -59,7 +62,6 @@ def _false_claim(netlist: Netlist, graph: nx.DiGraph, unit_of: Indices, cycle: l
             )
             error.netlist, error.path = netlist, path
             return error
-    starts, ends = links(netlist)
     crossings = [
         np.flatnonzero((unit_of[starts] == unit) & (unit_of[ends] == following))[0]
         for unit, following in pairwise([*cycle, cycle[0]])

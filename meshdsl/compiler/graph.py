@@ -1,24 +1,22 @@
-"""A netlist as a NetworkX graph: acyclicity, longest-path levels and a critical path."""
+"""A netlist as a graph: acyclicity, longest-path levels and a critical path.
 
+NetworkX takes longer to load than most meshes do, so only the explanation of a cycle uses it.
+"""
+
+import graphlib
 from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING
 
-import networkx as nx
 import numpy as np
 
-from meshdsl.base.arrays import Flags, Indices
+from meshdsl.base.arrays import Flags, Indices, inverse_permutation
 from meshdsl.base.errors import count
 from meshdsl.language.diagnostics import Origin, Problem, SourceError
 from meshdsl.language.netlist import Netlist
 
-_NO_ATTRIBUTES: dict[str, Any] = {}
-
-
-class _BareGraph(nx.DiGraph):  # type: ignore[misc]
-    """All nodes and edges share one empty attribute dictionary, which saves a third of the memory."""
-
-    node_attr_dict_factory = edge_attr_dict_factory = staticmethod(lambda: _NO_ATTRIBUTES)
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 class CycleError(SourceError):
@@ -35,26 +33,26 @@ def links(netlist: Netlist) -> tuple[Indices, Indices]:
     return feeding[ends, sides], ends
 
 
-def digraph(size: int, starts: Indices, ends: Indices) -> nx.DiGraph:
-    graph = _BareGraph()
-    nodes = np.arange(size).astype(object)  # one int object for each node, however often it is linked
-    graph.add_nodes_from(nodes)
-    graph.add_edges_from(zip(nodes[starts], nodes[ends], strict=True))
+def digraph(size: int, starts: Indices, ends: Indices) -> "nx.DiGraph":
+    import networkx as nx
+
+    graph = nx.empty_graph(size, nx.DiGraph)
+    graph.add_edges_from(zip(starts.tolist(), ends.tolist(), strict=True))
     return graph
 
 
-def levels(graph: nx.DiGraph, counts: Flags) -> Indices:
-    """The most vertices that count on any path before each vertex. Raises NetworkXUnfeasible on a cycle."""
-    generations = list(nx.topological_generations(graph))
-    level = np.empty(len(graph), dtype=np.int64)
-    members = np.fromiter(chain.from_iterable(generations), dtype=np.int64, count=len(graph))
-    if counts.all():
-        level[members] = np.repeat(np.arange(len(generations)), [len(nodes) for nodes in generations])
-        return level
-    after = counts.astype(np.int64).tolist()
-    for vertex in members.tolist():
-        after[vertex] += max((after[before] for before in graph.pred[vertex]), default=0)
-    return np.asarray(after - counts.astype(np.int64))
+def levels(starts: Indices, ends: Indices, counts: Flags) -> Indices:
+    """The most vertices that count on any path before each vertex. Raises graphlib.CycleError on a cycle."""
+    turn_of = np.arange(len(counts))
+    if (starts >= ends).any():
+        sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter(dict.fromkeys(range(len(counts)), ()))
+        for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+            sorter.add(end, start)
+        turn_of = inverse_permutation(np.fromiter(sorter.static_order(), dtype=np.int64))
+    order, level, steps = np.argsort(turn_of[ends], kind="stable"), [0] * len(counts), counts.tolist()
+    for start, end in zip(starts[order].tolist(), ends[order].tolist(), strict=True):
+        level[end] = max(level[end], level[start] + steps[start])
+    return np.array(level, dtype=np.int64)
 
 
 def critical_path(netlist: Netlist, level: Indices) -> list[int]:
@@ -68,8 +66,10 @@ def critical_path(netlist: Netlist, level: Indices) -> list[int]:
     return [element for element in reversed(path) if is_node[element]]
 
 
-def find_cycle(graph: nx.DiGraph) -> list[int]:
+def find_cycle(graph: "nx.DiGraph") -> list[int]:
     """A shortest cycle through the first node that lies on one."""
+    import networkx as nx
+
     tangles = [nodes for nodes in nx.strongly_connected_components(graph) if len(nodes) > 1]
     first = min(chain(nx.nodes_with_selfloops(graph), *tangles))
     paths = [nx.shortest_path(graph, first, last) for last in graph.pred[first] if nx.has_path(graph, first, last)]

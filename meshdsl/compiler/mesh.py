@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
-import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,7 +16,6 @@ from meshdsl.base.limits import require_memory
 from meshdsl.base.sequences import OnDemand
 from meshdsl.compiler.records import LooseElement, column_permutations, lane_slots
 from meshdsl.compiler.records import Node as Node
-from meshdsl.compiler.to_graph import to_graph
 from meshdsl.language.loader import find_cell
 from meshdsl.language.modules import REFERENCE_CELL, library_cell
 from meshdsl.language.netlist import Netlist
@@ -25,7 +24,11 @@ from meshdsl.optics.cell import Cell
 from meshdsl.optics.fronts import find_fronts
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.parts import Build, Parts, lower
+from meshdsl.optics.propagation import propagate
 from meshdsl.optics.settings import Settings
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 @dataclass(frozen=True)
@@ -221,8 +224,6 @@ class Mesh:
 
     def propagate(self, settings: Settings, fields: ArrayLike) -> Complexes:
         """Send fields of shape (modes,) or (modes, batch) through the mesh."""
-        from meshdsl.optics.propagation import propagate  # Numba is slow to load, and `check` needs none
-
         return propagate(self.layout, settings, fields)
 
     def warn_if_empty(self) -> None:
@@ -235,8 +236,10 @@ class Mesh:
         """The same wiring with every node built of this cell: a name from the library or the mesh's file, or text."""
         return replace(self, netlist=self.netlist.built_of(find_cell(cell, self.netlist.known_cells)))
 
-    def to_networkx(self) -> nx.MultiDiGraph:
+    def to_networkx(self) -> "nx.MultiDiGraph":
         """A vertex for each input, node and output, and an edge for each waveguide. `from_networkx` reads it back."""
+        from meshdsl.compiler.to_graph import to_graph  # NetworkX is slow to load
+
         names = [self.element_name(place) for place in range(self.netlist.size)]
         return to_graph(self.netlist, self.element_order, self.layout, names)
 

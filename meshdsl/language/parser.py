@@ -1,7 +1,9 @@
 """Text to a Lark tree, with syntax errors in the user's terms."""
 
+import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,7 +13,7 @@ from lark.lark import PostLex
 from meshdsl.base import limits
 from meshdsl.base.errors import suggest
 from meshdsl.language.diagnostics import Position, Source, SourceError, error_at
-from meshdsl.language.resources import GRAMMAR
+from meshdsl.language.resources import CACHE, GRAMMAR
 
 if TYPE_CHECKING:
     Syntax: TypeAlias = Tree[Any]
@@ -66,8 +68,21 @@ class _JoinBracketedLines(PostLex):
 @cache
 def lark_parser(*, every_token: bool) -> Lark:
     """With `every_token`, its trees keep the punctuation too."""
-    text, joiner = GRAMMAR.read_text(encoding="utf-8"), _JoinBracketedLines()
-    return Lark(text, parser="lalr", maybe_placeholders=True, keep_all_tokens=every_token, postlex=joiner)
+    return Lark(
+        GRAMMAR.read_text(encoding="utf-8"),
+        parser="lalr",
+        maybe_placeholders=True,
+        keep_all_tokens=every_token,
+        postlex=_JoinBracketedLines(),
+        cache=_tables_file(every_token),
+    )
+
+
+def _tables_file(every_token: bool) -> str | bool:
+    """Where Lark keeps its tables. They are a pickle, so they go beside the code, and not in a shared folder."""
+    with suppress(OSError):
+        CACHE.mkdir(exist_ok=True)
+    return str(CACHE / f"parser-{int(every_token)}.pickle") if os.access(CACHE, os.W_OK) else False
 
 
 @limits.collector_paused()

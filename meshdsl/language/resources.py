@@ -8,6 +8,7 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 _ROOT = _PACKAGE if (_PACKAGE / "grammar").is_dir() else _PACKAGE.parent
 
 GRAMMAR = _ROOT / "grammar" / "mesh.lark"
+CACHE = _PACKAGE / "language" / "__pycache__"
 
 
 @cache

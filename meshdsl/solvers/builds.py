@@ -18,7 +18,6 @@ from meshdsl.optics.fronts import find_fronts
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.node import settings_from_blocks
 from meshdsl.optics.settings import Settings, uniform_settings, wrap
-from meshdsl.solvers.loose_mzis import find_loose_mzis
 
 
 class Blocks(NamedTuple):
@@ -78,6 +77,8 @@ class IdealNodes(NamedTuple):
 def as_ideal_nodes(layout: Layout) -> IdealNodes | None:
     if not has_exposed_couplers(layout):
         return IdealNodes(layout.nodes_alone, partial(to_settings, layout))
+    from meshdsl.solvers.loose_mzis import find_loose_mzis  # NetworkX is slow to load
+
     if (mzis := find_loose_mzis(layout)) is None:
         return None
     return IdealNodes(mzis.nodes, lambda blocks: mzis.settings(to_settings(mzis.nodes, blocks)))

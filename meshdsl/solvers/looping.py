@@ -2,7 +2,6 @@
 
 from typing import TypeAlias
 
-import networkx as nx
 import numpy as np
 
 from meshdsl.base.arrays import Flags, Indices
@@ -37,7 +36,9 @@ def _route(nodes: _Nodes, leaves_on: dict[int, int], crossed: Flags) -> None:
     first = _outer_row(nodes)
     last = _outer_row({node: nodes[node] for node in reversed(nodes) if node not in first})
     inner = {node: pair for node, pair in nodes.items() if node not in first and node not in last}
-    groups = nx.utils.UnionFind(leaves_on)
+    from networkx.utils import UnionFind  # slow to load
+
+    groups = UnionFind(leaves_on)
     for pair in set(inner.values()):
         groups.union(*pair)
     halves = list(groups.to_sets())

@@ -96,13 +96,13 @@ def test_errors_go_to_standard_error_with_their_status(cli, line, status, expect
     assert not outcome.out
 
 
-@pytest.mark.parametrize("line", ["--help", "check rectangular", "program --help"])
+@pytest.mark.parametrize("line", ["--help", "check rectangular", "program --help", "solve rectangular -t haar"])
 def test_quick_commands_load_no_heavy_library(line):
     loaded = python("-X", "importtime", "-m", "meshdsl", *line.split())
     modules = {entry.rpartition("|")[2].strip() for entry in loaded.stderr.decode().splitlines()}
     assert loaded.returncode == 0
     assert "typer" in modules
-    assert not modules & {"numba", "sympy", "scipy", "matplotlib", "pygls", "watchfiles"}
+    assert not modules & {"numba", "sympy", "scipy", "matplotlib", "networkx", "pygls", "watchfiles"}
 
 
 def test_a_console_that_lacks_a_letter(folder):
@@ -120,7 +120,7 @@ def test_a_closed_pipe():
 
 
 def test_kernels_are_cached_and_only_the_first_run_explains_its_pause(folder):
-    line = ("-m", "meshdsl", "solve", "tree", "-t", "identity")
+    line = ("-m", "meshdsl", "solve", "tree", "-p", "n=128", "-t", "identity")
     first, second = (python(*line, NUMBA_CACHE_DIR=str(folder)).stderr for _ in range(2))
     assert b"compiling" in first
     assert second == b""

@@ -6,7 +6,7 @@ import numpy as np
 import typer
 
 import meshdsl
-from meshdsl.cli.app import app
+from meshdsl.cli.app import build_app
 from meshdsl.twin.findings import Finding
 from support.samples import FIXTURES
 
@@ -20,7 +20,7 @@ def arguments(function):
 def commands(group=None, prefix=""):
     """For each command: the number of its arguments, its flags, and those of them that are required."""
     found = {}
-    for name, command in (group or typer.main.get_command(app)).commands.items():
+    for name, command in (group or typer.main.get_command(build_app())).commands.items():
         if hasattr(command, "commands"):
             found |= commands(command, f"{name} ")
             continue
