@@ -18,6 +18,7 @@ from meshdsl.base.errors import MeshError, count
 from meshdsl.language.diagnostics import Origin, Problem, SourceError, error_at, place_called
 from meshdsl.language.loader import find_cell, parameter_value
 from meshdsl.language.netlist import SIDES, UNCHOSEN, UNCLAIMED, Claim, Netlist, trace_lanes
+from meshdsl.language.values import as_whole
 from meshdsl.optics.cell import LONE_HEATER, Cell, Term, loose_coupler
 
 # The edges that come into and go out of each kind of vertex.
@@ -25,10 +26,9 @@ _DEGREES = {"input": (0, 1), "output": (1, 0), "node": (2, 2), "coupler": (2, 2)
 
 
 def whole_number(value: object, where: Origin, role: str) -> int:
-    """Floats are taken too, since MATLAB and `numpy.loadtxt` give nothing else."""
-    if isinstance(value, numbers.Integral) or (isinstance(value, numbers.Real) and float(value).is_integer()):
-        return int(value)  # type: ignore[call-overload,no-any-return]
-    raise error_at(where, f"{role} is {value!r:.40}, which is not an integer", "give a whole number")
+    if (number := as_whole(value)) is None:
+        raise error_at(where, f"{role} is {value!r:.40}, which is not an integer", "give a whole number")
+    return number
 
 
 class _Edge(NamedTuple):

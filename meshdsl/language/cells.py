@@ -18,7 +18,7 @@ _Sum: TypeAlias = dict[tuple[int, int | None], Fraction]
 
 _MOST_PARTS = 64
 _HIGHEST_POWER = 16
-_LONGEST_NUMBER = 39  # characters
+_LONGEST_NUMBER = len(str(2**limits.INTEGER_BITS))  # so that what `write_angle` gives can be read
 
 
 def read_cell(source: Source, tree: Syntax) -> Cell:
@@ -67,6 +67,9 @@ class _AngleReader:
     def error(self, item: Syntax | Token, cause: str, hint: str) -> SourceError:
         return error_at(position_of(self.source, item), cause, hint)
 
+    def too_large(self, item: Syntax | Token) -> SourceError:
+        return self.error(item, "this number is past the limit on size", "use smaller numbers")
+
     def part(self, tree: Syntax) -> Part:
         if tree.data == "crossing":
             return Part("crossing", ())
@@ -86,7 +89,9 @@ class _AngleReader:
             return _tidy([((0, None), Fraction(self.integer(tree)))])
         children: list[Any] = tree.children
         first = children[0]
-        if tree.data == "number" and len(first) <= _LONGEST_NUMBER and not first[1:2].isalpha():
+        if tree.data == "number" and not first[1:2].isalpha():
+            if len(first) > _LONGEST_NUMBER:
+                raise self.too_large(tree)
             return _tidy([((0, None), Fraction(first.replace("_", "")))])
         if tree.data == "variable":
             if first == "pi":
@@ -139,7 +144,7 @@ class _AngleReader:
         for (power, _), factor in result.items():
             bits = max(factor.numerator.bit_length(), factor.denominator.bit_length())
             if abs(power) > _HIGHEST_POWER or bits > limits.INTEGER_BITS:
-                raise self.error(symbol, "this number is past the limit on size", "use smaller numbers")
+                raise self.too_large(symbol)
         return result
 
 

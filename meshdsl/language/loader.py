@@ -1,6 +1,5 @@
 """From a path, a library name or text to a Netlist."""
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -84,18 +83,19 @@ def describe_cell(cell: Cell) -> str:
 
 
 def parameter_value(name: str, given: object) -> values.Value:
-    def convert(item: object) -> values.Value:
+    def convert(item: object, depth: int) -> values.Value:
         if isinstance(item, np.ndarray):
             item = item.tolist()
-        if isinstance(item, numbers.Integral) or (isinstance(item, float) and item.is_integer()):
-            return values.bounded(int(item))
         if isinstance(item, list | tuple | range):
+            values.check_depth(depth)
             values.check_length(len(item[: limits.LIST_LENGTH + 1]))
-            return tuple(map(convert, item))
+            return tuple(convert(entry, depth + 1) for entry in item)
+        if (number := values.as_whole(item)) is not None:
+            return values.bounded(number)
         raise values.BadValue(f"{item!r:.40} is not an integer", "give an integer or a list of them")
 
     try:
-        value = convert(given)
+        value = convert(given, 0)
         values.size(value)
     except values.BadValue as error:
         raise MeshError(f"parameter '{name}': {error.args[0]}; {error.args[1]}") from None

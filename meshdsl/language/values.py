@@ -1,5 +1,6 @@
 """The language's values, integers and lists, with their operators and functions."""
 
+import numbers
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
@@ -42,6 +43,13 @@ def sequence(value: Value, role: str) -> "tuple[Value, ...]":
     return value
 
 
+def as_whole(given: object) -> int | None:
+    """A number from Python, if it is whole. Floats are taken too: MATLAB and `numpy.loadtxt` give nothing else."""
+    if isinstance(given, numbers.Integral):
+        return int(given)
+    return int(float(given)) if isinstance(given, numbers.Real) and float(given).is_integer() else None
+
+
 def bounded(number: int) -> int:
     if not -LARGEST < number < LARGEST:
         raise _too_large()
@@ -57,12 +65,16 @@ def check_length(length: int) -> None:
         raise BadValue(f"this list is past the limit of {limits.LIST_LENGTH:,} entries", "use a shorter list")
 
 
+def check_depth(depth: int) -> None:
+    if depth >= _LIST_DEPTH:
+        raise BadValue(f"lists are nested past the limit of {_LIST_DEPTH} levels", "use flatter lists")
+
+
 def size(value: Value, depth: int = 0) -> int:
     """Count a list's entries, those of inner lists too, and refuse one past the limits."""
     if isinstance(value, int):
         return 0
-    if depth >= _LIST_DEPTH:
-        raise BadValue(f"lists are nested past the limit of {_LIST_DEPTH} levels", "use flatter lists")
+    check_depth(depth)
     total = len(value)
     if tuple in map(type, value):
         for entry in value:
@@ -133,25 +145,21 @@ def list_operation(symbol: str, left: Value, right: Value) -> Value:
 
 
 def _range(*bounds: Value) -> Value:
-    numbers = [integer(bound, "an argument of range") for bound in bounds]
-    if numbers[2:] == [0]:
+    given = [integer(bound, "an argument of range") for bound in bounds]
+    if given[2:] == [0]:
         raise BadValue("the step of range is zero", "use a positive or negative step")
-    entries = range(*numbers)[: limits.LIST_LENGTH + 1]
+    entries = range(*given)[: limits.LIST_LENGTH + 1]
     check_length(len(entries))
     return tuple(entries)
 
 
-def _integers(arguments: "tuple[Value, ...]", function: str) -> list[int]:
-    entries = sequence(arguments[0], f"the argument of {function}") if len(arguments) == 1 else arguments
-    return [integer(entry, f"each value in {function}") for entry in entries]
-
-
 def _extreme(pick: Callable[[list[int]], int]) -> Callable[..., Value]:
     def extreme(*arguments: Value) -> Value:
-        numbers = _integers(arguments, pick.__name__)
-        if not numbers:
-            raise BadValue(f"an empty list has no {pick.__name__}", "test len(...) first")
-        return pick(numbers)
+        name = pick.__name__
+        entries = sequence(arguments[0], f"the argument of {name}") if len(arguments) == 1 else arguments
+        if not entries:
+            raise BadValue(f"an empty list has no {name}", "test len(...) first")
+        return pick([integer(entry, f"each value in {name}") for entry in entries])
 
     return extreme
 

@@ -49,7 +49,7 @@ class Loss:
         try:
             node_db, crossing_db = float(self.node_db), float(self.crossing_db)
             measured = np.zeros(shape) if self.waveguide_db is None else np.array(self.waveguide_db, dtype=float)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise MeshError("losses must be numbers in dB, and a table's rows must have equal length") from None
         if measured.shape != shape:
             raise MeshError(

@@ -96,6 +96,7 @@ def test_idle_waveguides_follow_the_nodes():
         lambda mesh: meshdsl.solve(mesh, np.eye(4), rows=[True, False]),
         lambda mesh: mesh.node(3),
         lambda mesh: meshdsl.make_plan(mesh, uniform(mesh), probes=0),
+        lambda mesh: meshdsl.make_plan(mesh, uniform(mesh), loss=meshdsl.Loss(10**400)),
         lambda mesh: meshdsl.solve(mesh, "haar"),
         lambda mesh: meshdsl.execute(meshdsl.make_plan(mesh, uniform(mesh)), object()),
     ],

@@ -9,6 +9,7 @@ from meshdsl.compiler.stored import mesh_to_json
 OWN = """
 cell odd(a, b) {
     phase bottom -b; coupler pi / 5 + 1 / 100; crossing; phase top 3 * a / pi ** 2 - a; coupler; phase top 0
+    phase top (1 / 10 ** 16) ** 4
 }
 mesh own(order = [3, 1, 2, 0]) {
     modes 4; use odd

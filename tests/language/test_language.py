@@ -126,6 +126,14 @@ def test_the_last_mesh_loads_unless_another_is_named():
     assert meshdsl.loads(text, n=np.int64(5)).modes == 5
 
 
+def test_a_parameter_may_be_any_whole_number_or_lists_of_them():
+    text, endless = "mesh m(x) { modes 1 }", []
+    assert meshdsl.loads(text, x=[np.float32(4), np.arange(2.0)]).parameters["x"] == (4, (0, 1))
+    assert "not an integer" in message(text, x=np.float32(4.5))
+    endless.append(endless)
+    assert "nested past the limit" in message(text, x=endless)
+
+
 def test_imports_are_relative_to_the_file(folder):
     (folder / "lib").mkdir()
     (folder / "lib/cell.mesh").write_text("cell mine(t, p) { phase top p; coupler t / 2 }")
@@ -272,8 +280,9 @@ def test_columns_that_feed_each_other_are_refused():
         "mesh m { modes " + "-" * 5000 + "1 }",
         "mesh m { modes 2; place m }",
         "#" * (9 * 2**20),
+        "mesh m { modes 2; coupler(0, 1, 0." + "3" * 9000 + ") }",
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_input_past_a_limit_gets_a_short_refusal(text):
     refusal = message(text)
