@@ -40,7 +40,7 @@ def runs(label, name, n, target="haar", *, cell="mzi", plan=None, warm=False, **
                 result.steps,
                 result.readings,
                 result.readings / inputs,
-                result.lab_seconds(),
+                result.wait_seconds(),
                 result.ok,
             ]
         )

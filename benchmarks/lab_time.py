@@ -38,7 +38,7 @@ def timed_jobs(case):
         bench = meshdsl.Bench(path)
 
         def clock(title, job, work, run, stated=None):
-            estimate, start = rehearse(path, mesh, job, work).seconds, time.monotonic()
+            estimate, start = rehearse(path, mesh, job, work).lab_seconds, time.monotonic()
             found[title] = run()
             rows.append((title, time.monotonic() - start, estimate, stated))
 
@@ -48,7 +48,7 @@ def timed_jobs(case):
                 "calibrate",
                 "calibrate",
                 lab_time.calibration_work(mesh, 25, 1),
-                lambda: upkeep.calibrate_station(mesh, bench, None, points=25, probes=1, kind="cubic"),
+                lambda: upkeep.calibrate_station(mesh, bench, None, points=25, probes=1, curve="cubic"),
             )
             stated = simulated.lab_seconds if instruments == USUAL else None
             clock("program", "program", cold, lambda: meshdsl.program(plan, chip=bench), stated)

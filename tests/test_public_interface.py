@@ -1,8 +1,11 @@
 """Every public name, argument, flag and JSON key of each release still works."""
 
+import inspect
 import json
+import re
 import shutil
 
+import numpy as np
 import pytest
 from support.interface import arguments, commands, key_paths, objects
 from support.reference import ROOT
@@ -25,7 +28,7 @@ def assert_old_calls_work(function, old, label):
     new = arguments(function)
     in_order = [[name for name, kind, _ in listed if kind.startswith("POSITIONAL")] for listed in (old, new)]
     assert in_order[1][: len(in_order[0])] == in_order[0], label
-    kinds = {name: kind for name, kind, _ in new}
+    kinds = {name: kind for name, kind, _ in new} | {getattr(function, "former_keyword", None): "KEYWORD_ONLY"}
     for name, kind, _ in old:
         assert kinds.get(name) in (kind, "POSITIONAL_OR_KEYWORD"), f"{label}: {name}"
     assert {name for name, _, required in new if required} <= {name for name, _, required in old if required}, label
@@ -46,6 +49,20 @@ def test_released_members(released, made):
             assert_old_calls_work(member, old, label)
 
 
+def test_former_names_mean_the_same(made):
+    mesh, chip, result = made["mesh"], made["chip"], made["result"]
+    assert meshdsl.calibrate(mesh, chip, kind="table").kind == "table"
+    lit = {"overlay": "power", "of": made["settings"]}
+    assert meshdsl.draw(mesh, light=2, **lit) == meshdsl.draw(mesh, input=2, **lit) != meshdsl.draw(mesh, **lit)
+    with pytest.raises(meshdsl.MeshError, match="twin is for"):
+        meshdsl.learn_chip(mesh, "packaged", stale=made["twin"])
+    with pytest.raises(TypeError, match="multiple values"):
+        meshdsl.draw(mesh, light=2, input=1)
+    assert result.lab_seconds(1, read=2) == result.changes + 2 * result.readings
+    assert made["rehearsal"].seconds == made["rehearsal"].lab_seconds
+    assert made["fitted_sweep"].p_pi == pytest.approx(3 * np.pi, rel=1e-3)
+
+
 def test_released_commands_and_flags(released):
     today = commands()
     for name, old in released["commands"].items():
@@ -62,8 +79,22 @@ def test_released_json_keys(released, cli, folder):
         assert set(keys) <= key_paths(cli(line, "--json", status=None).json), line
 
 
-def test_the_public_names_are_all_documented():
+def signature(function):
+    """As the docs write it: with no types, and with double quotes."""
+    whole = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in whole.parameters.values()]
+    return str(inspect.Signature(bare)).replace("'", '"')
+
+
+def test_the_reference_has_every_name_and_its_signatures_are_exact(made):
     reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for name in meshdsl.__all__:
-        assert getattr(meshdsl, name).__name__ == name
-        assert f"`{name}" in reference
+    tables = "\n".join(line for line in reference.splitlines() if line.startswith("|"))
+    written = re.findall(r"`(?:(\w+)\.)?(\w+)(\(.*?\))`", tables)
+    public = {name: getattr(meshdsl, name) for name in meshdsl.__all__}
+    for name, thing in public.items():
+        assert thing.__name__ == name and f"`{name}" in reference
+        assert inspect.isclass(thing) or ("", name, signature(thing)) in written, name + signature(thing)
+    for owner, name, listed in written:
+        owners = [made[owner]] if owner else [meshdsl, *made.values()]
+        found = {signature(member) for each in owners if callable(member := getattr(each, name, None))}
+        assert listed in found, name

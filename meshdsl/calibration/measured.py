@@ -10,6 +10,7 @@ import numpy as np
 
 from meshdsl.base.arrays import Floats
 from meshdsl.base.errors import MeshError, MeshWarning
+from meshdsl.base.former_names import formerly
 from meshdsl.base.progress import Progress, Stages, stage
 from meshdsl.base.wording import Facts
 from meshdsl.calibration.fringes import is_usable
@@ -20,6 +21,7 @@ from meshdsl.formats.sweep_files import Sweep, read_sweeps
 _FITS_IN_A_SECOND = 50
 
 
+@formerly("p_pi", now="p_pi_mw")
 @dataclass(frozen=True, eq=False)
 class FittedSweep:
     """`fit` is None where there is no clear fringe, and `data` too where the file could not be read."""
@@ -31,7 +33,7 @@ class FittedSweep:
     warning: str
 
     @property
-    def p_pi(self) -> float | None:
+    def p_pi_mw(self) -> float | None:
         """The heater's power for a phase of π, in mW, if the file tells the power."""
         if not self.fit or not self.data or self.data.milliwatts is None:
             return None
@@ -53,7 +55,7 @@ class FittedSweep:
             ("power", f"({fringe}) exp({fade})" if fit.fade.any() else fringe),
             ("phase", f"{_polynomial(fit.coefficients, 'x')}, with x = drive{'^2' * (fit.exponent == 2)}"),
             ("drive for pi", f"{fit.pi_drive:.6g} {data.drive_unit}"),
-            *([] if self.p_pi is None else [("P_pi", f"{self.p_pi:.6g} mW")]),
+            *([] if self.p_pi_mw is None else [("P_pi", f"{self.p_pi_mw:.6g} mW")]),
             ("offset", f"{fit.offset:.4f} rad"),
             ("visibility", f"{fit.visibility:.3f}"),
             ("residual", f"{fit.residual:.2%} of the fringe"),
@@ -62,7 +64,7 @@ class FittedSweep:
     def to_json(self) -> dict[str, Any]:
         record: dict[str, Any] = {"name": self.name, "file": str(self.file), "ok": self.fit is not None}
         if self.data and self.fit:
-            record |= {"p_pi_mw": self.p_pi, "offset": self.fit.offset, "points": len(self.data.drive)}
+            record |= {"p_pi_mw": self.p_pi_mw, "offset": self.fit.offset, "points": len(self.data.drive)}
             record |= {key: np.asarray(value).tolist() for key, value in asdict(self.fit).items()}
             record |= {"drive": self.data.drive_name, "drive_unit": self.data.drive_unit}
             record |= {"power": self.data.power_name, "power_unit": self.data.power_unit}

@@ -7,6 +7,7 @@ import numpy as np
 
 from meshdsl.base.arrays import Complexes, Floats
 from meshdsl.base.errors import MeshError
+from meshdsl.base.former_names import formerly
 from meshdsl.base.progress import Progress
 from meshdsl.calibration.fringes import (
     FEWEST_POINTS,
@@ -32,20 +33,21 @@ TOP = np.array([1, 0j])
 _BOTH = np.array([1, 1 + 0j]) / np.sqrt(2)
 
 
+@formerly("kind", now="curve")
 def calibrate(
     mesh: Mesh,
     backend: Backend,
     *,
     points: int = POINTS,
     probes: int = 1,
-    kind: CurveKind = "cubic",
+    curve: CurveKind = "cubic",
     progress: Progress | None = None,
 ) -> Calibration:
     """Measure every heater's curve from the taps, with `points` drives in each sweep."""
     check_calibratable(mesh)
     link = Link(backend, mesh.layout)
-    check_sweep(link.span, points, probes, kind)
-    sweeper = _Sweeper(mesh, link, np.linspace(0, 1, points), probes, kind)
+    check_sweep(link.span, points, probes, curve)
+    sweeper = _Sweeper(mesh, link, np.linspace(0, 1, points), probes, curve)
     link.drive_all(np.full((mesh.node_count, 2), 0.5))
     columns = []
     for column in range(mesh.depth):
@@ -59,7 +61,7 @@ def calibrate(
         np.empty((0, 2)),
     )
     curves, fronts, visibility, residual = (np.concatenate(parts) for parts in zip(*columns or [empty], strict=True))
-    return Calibration(mesh, link.span, kind, curves, fronts, visibility, residual, link.readings)
+    return Calibration(mesh, link.span, curve, curves, fronts, visibility, residual, link.readings)
 
 
 def check_calibratable(mesh: Mesh) -> None:

@@ -79,7 +79,7 @@ def calibrate(
         return
     if chips.bench and not output:
         wrong_usage("name a file for the calibration with -o, or the bench's work would be lost")
-    found = calibrate_station(mesh, station, output, points=points, probes=probes, kind=curve, progress=BARS)
+    found = calibrate_station(mesh, station, output, points=points, probes=probes, curve=curve, progress=BARS)
     tell_each("warning", found.warnings)
     worst, weakest = float(found.residual.max(initial=0)), float(found.visibility.min(initial=1))
     if as_json:

@@ -86,15 +86,16 @@ class ChipOptions(ModelOptions):
         found = rehearse(str(self.bench), mesh, job, work)
         early = found if least is None or least == work else rehearse(str(self.bench), mesh, job, least)
         if as_json:
-            sizes = {"readings": found.readings, "seconds": found.seconds, "most_milliwatts": found.most_milliwatts}
-            sizes |= {"least_readings": early.readings, "least_seconds": early.seconds} if least else {}
+            sizes = {"readings": found.readings, "lab_seconds": found.lab_seconds}
+            sizes |= {"least_readings": early.readings, "least_lab_seconds": early.lab_seconds} if least else {}
+            sizes |= {key.replace("lab_", ""): value for key, value in sizes.items()}  # as they were released
+            sizes["most_milliwatts"] = found.most_milliwatts
             print_json({"ok": True, "dry_run": True, **sizes, "pins": [pin._asdict() for pin in found.pins]})
             return
         print_table(PinUse._fields, found.pins)
         most = min(found.most_milliwatts, found.total_power_mw)
         say(f"\n{found.heaters} heaters, each over {found.range_pi:.2f} pi: at most {most:.4g} mW in all.")
         ends = [found] if early is found else [early, found]
-        readings, times = (
-            " to ".join(texts) for texts in zip(*((f"{e.readings:,}", duration(e.seconds)) for e in ends), strict=True)
-        )
+        readings = " to ".join(f"{end.readings:,}" for end in ends)
+        times = " to ".join(duration(end.lab_seconds) for end in ends)
         say(f"About {readings} readings, in about {times}. No instrument was opened.")

@@ -86,7 +86,7 @@ def learn(
             station,
             output,
             readings=options.readings,
-            stale=options.refresh,
+            refresh=options.refresh,
             journal=options.journal,
             resume=options.resume,
             tolerance=options.tolerance,

@@ -10,14 +10,14 @@ from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, o
 from meshdsl.cli.output import finish, print_json, print_table, progress_bar, say, tell, tell_written
 from meshdsl.cli.targets import Probes, probe_count
 
-Model = Annotated[str, typer.Argument(metavar="MODEL", help="A model file from onn train.", show_default=False)]
+NetworkPath = Annotated[str, typer.Argument(metavar="NETWORK", help="A network from onn train.", show_default=False)]
 DataPath = Annotated[str, option("A .npz, .mat or CSV file, or a folder of IDX files.", "--data", metavar="PATH")]
 
 
 def train(
     source: MeshOptions,
     data: DataPath,
-    output: Annotated[str, output_option("Write the model to this JSON file.")],
+    output: Annotated[str, output_option("Write the network to this JSON file.")],
     layers: Annotated[int, option("Meshes, each followed by the activation.", min=1, max=64)] = 2,
     epochs: Annotated[int, option("Passes over the data.", min=1)] = 150,
     batch: Annotated[int, option("Samples in each step.", min=1)] = 256,
@@ -65,7 +65,7 @@ def train(
 
 
 def evaluate(
-    model: Model,
+    path: NetworkPath,
     data: DataPath,
     sigma: Annotated[
         list[float] | None, option("A phase error to try, in radians; may be repeated.", min=0, max=100)
@@ -81,7 +81,7 @@ def evaluate(
     from meshdsl.workflows import networks
 
     check_output(output, (".png", ".svg", ".pdf"))
-    found = networks.evaluate(load_network(model), data, sigmas=sigma or SIGMAS, draws=draws, seed=seed)
+    found = networks.evaluate(load_network(path), data, sigmas=sigma or SIGMAS, draws=draws, seed=seed)
     spread = [found.shaken.mean(axis=1), found.shaken.min(axis=1), found.shaken.max(axis=1)]
     if output:
         from meshdsl.pictures import plots
@@ -113,7 +113,7 @@ def evaluate(
 
 
 def deploy(
-    model: Model,
+    path: NetworkPath,
     data: DataPath,
     chips: ModelOptions,
     drift: Annotated[float, option("The sigma of every heater's drift, in radians.", min=0)] = 0.05,
@@ -121,7 +121,7 @@ def deploy(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Put a model on a simulated chip, let it drift, and repair it from tap powers."""
+    """Put a network on a simulated chip, let it drift, and repair it from tap powers."""
     from meshdsl.backends.chip_model import load_chip_model
     from meshdsl.onn.network import load_network
     from meshdsl.workflows import networks
@@ -130,7 +130,7 @@ def deploy(
     if chips.is_saved:
         wrong_usage("deploy builds a chip of its own; give a chip file or a preset")
     count, chip = probe_count(probes), load_chip_model(chips.chip or "default", **chips.changed_keys())
-    network = load_network(model)
+    network = load_network(path)
     with progress_bar("programming and repairing") as progress:
         done = networks.deploy(network, data, chip, drift=drift, probes=count, seed=seed, progress=progress)
     stages = {"model": done.model, "programmed": done.programmed, "drifted": done.drifted, "repaired": done.repaired}

@@ -57,7 +57,7 @@ def draw(
             tell("note", f"wrote {output}, with the cycle marked")
             raise
         lit = integers(light or "0", "--input")[0] if light is None or light.isdecimal() else read_matrix(light)
-        diagrams.draw(mesh, view=view, overlay=shown, of=of, light=lit, step=step or 0).save(output)
+        diagrams.draw(mesh, view=view, overlay=shown, of=of, input=lit, step=step or 0).save(output)
         if as_json:
             print_json({"output": output, "target_error": None if of is None else of.target_error})
         else:

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field
 
 from meshdsl.base.arrays import Floats
+from meshdsl.base.former_names import formerly
 from meshdsl.base.verdict import Verdict
 from meshdsl.control.drives import Drives
 from meshdsl.control.outcome import Fault, NodeOutcome
 from meshdsl.planning.loss import Loss
 
 
+@formerly("lab_seconds", now="wait_seconds")
 @dataclass(frozen=True, eq=False)
 class Result(Verdict):
     """`faults` holds causes, first to last, and not the nodes that they disturb downstream.
@@ -38,6 +40,6 @@ class Result(Verdict):
     def ok(self) -> bool:
         return not self.faults
 
-    def lab_seconds(self, settle: float = 0.05, read: float = 0.01) -> float:
-        """The time to wait `settle` s after each change and take `read` s a reading, if commands took none."""
+    def wait_seconds(self, settle: float = 0.05, read: float = 0.01) -> float:
+        """The time to wait `settle` s after each change and take `read` s a reading. Lab time adds the commands."""
         return settle * self.changes + read * self.readings

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from meshdsl.base.errors import MeshError, count, suggest
+from meshdsl.base.former_names import formerly
 from meshdsl.compiler.graph import CycleError
 from meshdsl.compiler.mesh import Mesh, check_mesh, check_same_mesh
 from meshdsl.control.diagnosis import Diagnosis
@@ -28,19 +29,20 @@ def can_draw(mesh: Mesh, most_nodes: int = MOST_NODES) -> bool:
     return mesh.netlist.size <= most_nodes and mesh.modes <= MOST_MODES
 
 
+@formerly("light", now="input")
 def draw(
     mesh: Mesh,
     *,
     view: str = "schematic",
     overlay: str | None = None,
     of: Settings | Plan | Result | Diagnosis | None = None,
-    light: int | ArrayLike = 0,
+    input: int | ArrayLike = 0,
     step: int = 0,
 ) -> Diagram:
     """Return a Diagram, which has `save(path)` and `dot`, and shows itself in Jupyter.
 
     The overlays "theta", "phi" and "power" are `of` settings or a plan, "step" of a plan, and
-    "faults" of a result or a diagnosis; "path" needs nothing. `light` is an input's number or a vector.
+    "faults" of a result or a diagnosis; "path" needs nothing. `input` is an input's number or a vector.
     In SVG, pointing at a node shows its name, column, settings and source line.
     """
     check_mesh(mesh)
@@ -53,7 +55,7 @@ def draw(
         )
     nodes = [f"{count(mesh.node_count, 'node')} in {count(mesh.depth, 'column')}"]
     title = f"{mesh.title}: {', '.join(nodes * bool(mesh.node_count or not mesh.loose) + mesh.loose_counts)}"
-    shown = overlays.with_elements(mesh, _overlay(mesh, overlay, of, light, step))
+    shown = overlays.with_elements(mesh, _overlay(mesh, overlay, of, input, step))
     return Diagram(VIEWS[view](mesh, shown, title).to_string(), mesh_tooltips(mesh, _state(mesh, of)))
 
 

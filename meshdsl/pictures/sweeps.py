@@ -50,7 +50,7 @@ def _draw_sweep(axes: Axes, sweep: FittedSweep) -> None:
     if fit:
         drives = np.linspace(data.drive.min(), data.drive.max(), 600)
         axes.plot(drives, fit.power(drives), color=_FIT, linewidth=1.1, label="fit")
-        for_pi = f"{fit.pi_drive:.4g} {data.drive_unit}" if sweep.p_pi is None else f"{sweep.p_pi:.4g} mW"
+        for_pi = f"{fit.pi_drive:.4g} {data.drive_unit}" if sweep.p_pi_mw is None else f"{sweep.p_pi_mw:.4g} mW"
         summary = f"π at {for_pi.strip()}, visibility {fit.visibility:.3f}, residual {fit.residual:.1%}"
     # Users' headings are text, never mathematics.
     axes.set_title(

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 from meshdsl.base.errors import MeshError, UsageError, count
 from meshdsl.base.files import PathLike, as_path, check_writable
+from meshdsl.base.former_names import formerly
 from meshdsl.base.limits import check_number
 from meshdsl.base.progress import Progress, Stages
 from meshdsl.base.verdict import Verdict
 from meshdsl.base.wording import Facts, duration
 from meshdsl.compiler.mesh import Mesh, check_mesh
 from meshdsl.control.drives import check_same_chip
-from meshdsl.twin.learning import FIT_TOLERANCES, TOLERANCE, fit_readings, learn, refresh
+from meshdsl.twin.learning import FIT_TOLERANCES, TOLERANCE, fit_readings, learn
+from meshdsl.twin.learning import refresh as refresh_twin
 from meshdsl.twin.readings import Readings
 from meshdsl.twin.schedule import Schedule, refresh_schedule, schedule
 from meshdsl.twin.twin import Twin, load_twin
@@ -132,20 +134,21 @@ def learning_ahead(
     return ahead._replace(journal=path, earlier=_earlier(mesh, station, path, ahead.job, seed) if resume else None)
 
 
+@formerly("stale", now="refresh")
 def learn_chip(
     mesh: Mesh,
     chip: Chip,
     output: PathLike | None = None,
     *,
     readings: int | None = None,
-    stale: Twin | PathLike | None = None,
+    refresh: Twin | PathLike | None = None,
     journal: PathLike | None = None,
     resume: bool = False,
     tolerance: float = TOLERANCE,
     seed: int = 0,
     progress: Progress | Stages | None = None,
 ) -> Learned:
-    """Like `learn`, or with a `stale` twin like `refresh`, on whatever `program` takes as its chip.
+    """Like `learn`, or `refresh` if that names a twin, on whatever `program` takes as its chip.
 
     Every reading goes to `journal`, which a bench keeps anyway, and `resume` takes none of them again.
     The twin is written to `output`. A bench always ends in the safe state, since its drives were random.
@@ -153,7 +156,7 @@ def learn_chip(
     check_mesh(mesh)
     check_number("tolerance", tolerance, *FIT_TOLERANCES)  # all that can be refused comes before a bench is opened
     station = station_for(chip, seed=seed).for_several_jobs(mesh)
-    ahead = learning_ahead(mesh, station, readings, stale, journal, resume=resume, seed=seed)
+    ahead = learning_ahead(mesh, station, readings, refresh, journal, resume=resume, seed=seed)
     for path in filter(None, (output, ahead.journal)):
         check_writable(path)
     with suppress(JobFailed), station.session(mesh, ahead.job, progress=progress) as session, ExitStack() as stack:
@@ -166,7 +169,7 @@ def learn_chip(
         if ahead.stale is None:
             twin = learn(mesh, backend, tolerance=tolerance, **keys)
         else:
-            twin = refresh(ahead.stale, backend, **keys)
+            twin = refresh_twin(ahead.stale, backend, **keys)
         seconds = session.lab_seconds(ahead.work_until(twin.readings))
         learned = Learned(twin, station.title, twin.readings, seconds, _saved(twin, output))
         session.last_run = None

@@ -62,7 +62,7 @@ def train(
 ) -> Training:
     """Train a network whose layers are this mesh, on a data file or on (samples, labels).
 
-    With `output`, the model is written there, and each epoch leaves a checkpoint beside it for `resume`.
+    With `output`, the network is written there, and each epoch leaves a checkpoint beside it for `resume`.
     """
     check_mesh(mesh)
     recipe = Recipe(layers=layers, epochs=epochs, batch=batch, rate=rate, gain=gain, shift=shift, seed=seed)

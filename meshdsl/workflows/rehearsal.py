@@ -10,6 +10,7 @@ from meshdsl.backends.lab.bench_file import BenchFile, Pin, read_bench
 from meshdsl.backends.lab.pin_names import role_of
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike
+from meshdsl.base.former_names import formerly
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.control.backend import no_taps_error
 from meshdsl.workflows.lab_time import Pace, Work, generator_work
@@ -35,10 +36,11 @@ class PinUse(NamedTuple):
     use: str
 
 
+@formerly("seconds", now="lab_seconds")
 @dataclass(frozen=True)
 class Rehearsal:
     readings: int
-    seconds: float
+    lab_seconds: float
     heaters: int
     range_pi: float
     most_milliwatts: float  # with every heater at full drive
@@ -86,7 +88,7 @@ def rehearse(path: PathLike, mesh: Mesh, job: Job, work: Work) -> Rehearsal:
     work += work_before(bench, mesh, job)
     return Rehearsal(
         readings=work.readings,
-        seconds=Pace.of_bench(bench, mesh, outputs=job in OUTPUT_JOBS).seconds(work),
+        lab_seconds=Pace.of_bench(bench, mesh, outputs=job in OUTPUT_JOBS).seconds(work),
         heaters=len(bench.heaters),
         range_pi=bench.range_pi,
         most_milliwatts=sum(bench.range_pi * spec.p_pi_mw for _, spec in bench.heaters),

@@ -78,7 +78,7 @@ def _shown(sweep: FittedSweep) -> dict[str, str]:
         return {"sweep": sweep.name, "remark": "no fit" if data else "not read"}
     cells = (
         sweep.name,
-        "" if sweep.p_pi is None else f"{sweep.p_pi:#.4g}",
+        "" if sweep.p_pi_mw is None else f"{sweep.p_pi_mw:#.4g}",
         "" if data.drive_unit == "mW" else f"{fit.pi_drive:#.4g} {data.drive_unit}",
         f"{fit.offset:.3f}",
         f"{fit.visibility:.3f}",

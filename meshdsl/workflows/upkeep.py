@@ -127,18 +127,18 @@ def calibrate_station(
     *,
     points: int,
     probes: int,
-    kind: CurveKind,
+    curve: CurveKind,
     progress: Progress | Stages | None = None,
 ) -> Calibration:
     """The file is written before the station is closed, so that a failure then cannot lose it."""
     check_calibratable(mesh)
-    check_sweep(station.phase_span(mesh) or 0.0, points, probes, kind)
+    check_sweep(station.phase_span(mesh) or 0.0, points, probes, curve)
     with (
         suppress(JobFailed),
         station.session(mesh, "calibrate", progress=progress) as session,
         stage(progress, "calibrating") as advance,
     ):
-        found = calibrate(mesh, session.backend, points=points, probes=probes, kind=kind, progress=advance)
+        found = calibrate(mesh, session.backend, points=points, probes=probes, curve=curve, progress=advance)
         session.last_run = None
         if output:
             found.save(output)

@@ -89,7 +89,7 @@ def test_sweeps_as_they_are_saved(folder, kind):
     text, pi_drive, tells_power = SWEEPS[kind]
     (sweep,) = fitted(folder, text)
     assert (sweep.fit.pi_drive, sweep.fit.offset, sweep.fit.visibility) == pytest.approx((pi_drive, 2, 0.9), rel=1e-5)
-    assert sweep.p_pi == (pytest.approx(1.23) if tells_power else None)
+    assert sweep.p_pi_mw == (pytest.approx(1.23) if tells_power else None)
     assert not sweep.warning
     for form in SAVED_AS.values():
         (folder / "t.csv").write_bytes(form(text))
@@ -217,7 +217,7 @@ def test_missing_readings_are_left_out(folder, cell):
     for row in (0, 9):
         with pytest.warns(MeshWarning, match=f"s.csv:{row + 2}: dBm is .*leaving out 1 "):
             (sweep,) = fitted(folder, table("mW,dBm", MW, [*DBM[:row], cell, *DBM[row + 1 :]]))
-        assert sweep.p_pi == pytest.approx(1.23)
+        assert sweep.p_pi_mw == pytest.approx(1.23)
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def test_a_table_follows_a_curve_that_no_cubic_does():
     errors = {}
     for kind in ("cubic", "table"):
         chip = BareChip(mesh)
-        meshdsl.calibrate(mesh, chip, kind=kind, points=33).apply(settings, chip)
+        meshdsl.calibrate(mesh, chip, curve=kind, points=33).apply(settings, chip)
         errors[kind] = chip.score(settings)
     assert errors["table"] < min(1e-3, errors["cubic"] / 10)
 

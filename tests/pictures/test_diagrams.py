@@ -46,7 +46,7 @@ def test_every_format_without_a_system_graphviz(cli, folder, monkeypatch, suffix
 def test_overlays_mark_the_right_things():
     mesh = meshdsl.load("rectangular", n=4)
     settings = meshdsl.solve(mesh, np.eye(4)[::-1])
-    lit = graph_of(mesh, overlay="power", of=settings, light=0)
+    lit = graph_of(mesh, overlay="power", of=settings, input=0)
     assert sorted(tuple(e) for e in lit.edges() if float(e.attr["penwidth"]) > 2) == [
         ("in0", "n0"),
         ("n0", "n2"),

@@ -32,9 +32,9 @@ def test_estimates_match_the_time_of_the_commands_that_arrive(cli, folder):
                 return reply
 
             device.answer = answer
-        ahead = cli("program plan.json --bench lab.toml --dry-run --json").json["seconds"]
+        ahead = cli("program plan.json --bench lab.toml --dry-run --json").json["lab_seconds"]
         stated = cli("program plan.json --bench lab.toml --json").json["lab_seconds"]
         assert (ahead, stated) == pytest.approx((sum(spent),) * 2, rel=0.2)
         dry = {job: cli(f"{job} plan.json --bench lab.toml --dry-run --json").json for job in ("program", "calibrate")}
-        assert dry["program"]["seconds"] < 0.6 * ahead  # the generator's curves are kept
+        assert dry["program"]["lab_seconds"] < 0.6 * ahead  # the generator's curves are kept
         assert dry["calibrate"]["readings"] >= 25 * (6 + 5)  # but calibrate measures them again

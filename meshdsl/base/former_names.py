@@ -1,0 +1,27 @@
+"""A released name keeps working, unseen, once its thing has the name that it has everywhere else."""
+
+import functools
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, TypeVar, cast
+
+_Named = TypeVar("_Named", bound=Callable[..., Any])
+
+
+def formerly(former: str, *, now: str) -> Callable[[_Named], _Named]:
+    """For a member of a class, or a keyword of a function."""
+
+    def keep(thing: _Named) -> _Named:
+        if isinstance(thing, type):
+            setattr(thing, former, property(attrgetter(now)))
+            return thing
+
+        @functools.wraps(thing)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            renamed = {now: keywords.pop(former)} if former in keywords else {}
+            return thing(*arguments, **keywords, **renamed)
+
+        vars(call)["former_keyword"] = former
+        return cast(_Named, call)
+
+    return keep
