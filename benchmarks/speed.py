@@ -1,9 +1,12 @@
 """Speed on the rectangular mesh, as ratios within one run. Other tools are timed too, if installed."""
 
+import compileall
 import gc
 import importlib.util
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -70,12 +73,41 @@ def programming(n):
     return lambda: meshdsl.execute(plan, meshdsl.SimulatedChip(mesh))
 
 
+def python(*arguments, **environment):
+    return lambda: subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, check=True
+    )
+
+
+def command(line, **environment):
+    return python("-m", "meshdsl", *line.split(), **environment)
+
+
+def first_run(line):
+    """With no compiled kernels on disk."""
+
+    def run():
+        with tempfile.TemporaryDirectory() as empty:
+            command(line, NUMBA_CACHE_DIR=empty)()
+
+    return run
+
+
+def start_up():
+    """Each command as a whole process, and the ratio allowed."""
+    compileall.compile_dir(meshdsl.__path__[0], quiet=1)  # as pip leaves an installed package, NumPy too
+    yield "check rectangular", command("check rectangular"), 3, 15
+    yield "solve rectangular -t haar", command("solve rectangular -t haar"), 8, 15
+    yield "program rectangular -p n=16 -t haar", command(program := "program rectangular -p n=16 -t haar"), None, 5
+    yield "the same, for the first time", first_run(program), None, 2
+
+
 def ratios():
     """Each job, its yardstick, the ratio allowed, and how often both are timed."""
     mesh, target, settings = problem(256)
     large, large_target, _ = problem(1024)
     product = ("U @ U", lambda: target @ target)
-    yield "solve, N = 256", lambda: meshdsl.solve(mesh, target), "QR", lambda: np.linalg.qr(target, mode="r"), 12, 15
+    yield "solve, N = 256", lambda: meshdsl.solve(mesh, target), "QR", lambda: np.linalg.qr(target, mode="r"), 6, 15
     yield (
         "solve, N = 1,024",
         lambda: meshdsl.solve(large, large_target),
@@ -84,8 +116,8 @@ def ratios():
         20,
         3,
     )
-    yield "mesh.matrix, N = 256", lambda: mesh.matrix(settings), *product, 5, 40
-    yield "make_plan(probes=1), N = 256", lambda: meshdsl.make_plan(mesh, settings, probes=1), *product, 10, 40
+    yield "mesh.matrix, N = 256", lambda: mesh.matrix(settings), *product, 1.8, 40
+    yield "make_plan(probes=1), N = 256", lambda: meshdsl.make_plan(mesh, settings, probes=1), *product, 5, 40
     small = lambda: meshdsl.load("rectangular", n=256)  # noqa: E731
     yield "load, N = 256", small, "bare NetworkX", bare_graph(256), 3, 7
     yield "load, N = 1,024", lambda: meshdsl.load("rectangular", n=1024), "N = 256", small, 20, 4
@@ -118,26 +150,22 @@ def peers(n=64):
 
 def main():
     warnings.filterwarnings("ignore", "this plan is unstable")
-    table, console = (
-        Table("job", "ms", "yardstick", "ms", "ratio", "at most", "", "peak MB", box=None),
-        Console(width=120),
-    )
-    for title, job, yardstick, reference, limit, repeats in ratios():
+    table = Table("job", "ms", "yardstick", "ms", "ratio", "at most", "", "peak MB", box=None)
+    console = Console(width=140)
+
+    def add(title, job, yardstick, reference, limit, repeats, peak=None):
         job()
-        ours, theirs = best(job, repeats), best(reference, repeats)
+        ours, theirs = best(job, repeats), best(reference, max(repeats, 3))
+        verdict = "" if limit is None else "holds" if ours <= limit * theirs and (peak or 0) < 1e9 else "MISSES"
+        times = f"{1e3 * ours:.1f}", yardstick, f"{1e3 * theirs:.1f}", f"{ours / theirs:.1f}"
+        table.add_row(title, *times, str(limit or ""), verdict, f"{peak / 1e6:.0f}" if peak else "")
+
+    for title, job, *limit_and_repeats in start_up():
+        add(title, job, "import numpy", python("-c", "import numpy"), *limit_and_repeats)
+    for title, job, *rest in ratios():
+        job()
         is_large_load = title == "load, N = 1,024"  # the whole process counts, so it gets one of its own
-        peak = int(subprocess.check_output([sys.executable, "-c", PEAK_OF_LOAD])) if is_large_load else allocated(job)
-        verdict = "holds" if ours <= limit * theirs and peak < 1e9 else "MISSES"
-        table.add_row(
-            title,
-            f"{1e3 * ours:.1f}",
-            yardstick,
-            f"{1e3 * theirs:.1f}",
-            f"{ours / theirs:.1f}",
-            str(limit),
-            verdict,
-            f"{peak / 1e6:.0f}",
-        )
+        add(title, job, *rest, int(python("-c", PEAK_OF_LOAD)().stdout) if is_large_load else allocated(job))
     console.print(table)
     table = Table("tool", "job, N = 64", "ms", "meshdsl, ms", "ratio", box=None)
     for tool, title, theirs, ours in peers():

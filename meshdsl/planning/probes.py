@@ -1,6 +1,7 @@
 """Inputs that light chosen lanes after a column: the wanted light, sent backwards through the model."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -71,4 +72,4 @@ def check_probes(layout: Layout, inverses: Complexes) -> Complexes:
 
 
 def split_by_step(inputs: Complexes, counts: Sequence[int] | Indices) -> list[Complexes]:
-    return np.split(inputs, np.cumsum(counts)[:-1]) if len(counts) else []
+    return [inputs[first:last] for first, last in pairwise([0, *np.cumsum(counts).tolist()])]
