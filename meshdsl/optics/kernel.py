@@ -67,6 +67,14 @@ def apply_node(lanes: Indices, matrices: Complexes, node: int, block: Floats, wi
     top, bottom = np.uint64(lanes[node, 0]), np.uint64(lanes[node, 1])  # unsigned: no test for negative indices
     a, b = matrices[node, 0, 0], matrices[node, 0, 1]
     c, d = matrices[node, 1, 0], matrices[node, 1, 1]
+    if b.real == 0 and d.real == 0:  # as in the reference node: the same sums, with a quarter fewer products
+        for j in range(width):
+            xr, xi, yr, yi = block[top, 0, j], block[top, 1, j], block[bottom, 0, j], block[bottom, 1, j]
+            block[top, 0, j] = a.real * xr - a.imag * xi - b.imag * yi
+            block[top, 1, j] = a.real * xi + a.imag * xr + b.imag * yr
+            block[bottom, 0, j] = c.real * xr - c.imag * xi - d.imag * yi
+            block[bottom, 1, j] = c.real * xi + c.imag * xr + d.imag * yr
+        return
     for j in range(width):
         xr, xi, yr, yi = block[top, 0, j], block[top, 1, j], block[bottom, 0, j], block[bottom, 1, j]
         block[top, 0, j] = a.real * xr - a.imag * xi + b.real * yr - b.imag * yi
