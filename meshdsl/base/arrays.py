@@ -1,6 +1,7 @@
 """Array types used throughout."""
 
-from typing import Any, TypeAlias, TypeVar
+from itertools import pairwise
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,3 +28,8 @@ def inverse_permutation(permutation: Indices) -> Indices:
 
 def is_permutation(indices: Indices) -> bool:
     return bool(np.array_equal(np.sort(indices), np.arange(len(indices))))
+
+
+def pieces(array: _Array, sizes: Indices) -> list[_Array]:
+    """Views of these lengths, one after the other. `numpy.split` takes several times as long."""
+    return [cast(_Array, array[first:last]) for first, last in pairwise([0, *np.cumsum(sizes).tolist()])]

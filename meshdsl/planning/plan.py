@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from meshdsl.base.arrays import Complexes, Floats, Indices, frozen, is_permutation
+from meshdsl.base.arrays import Complexes, Floats, Indices, frozen, is_permutation, pieces
 from meshdsl.base.displays import display
 from meshdsl.base.documents import Document, complex_from_json, complex_to_json, open_document, save_document
 from meshdsl.base.errors import MeshError, MeshWarning, count
@@ -50,6 +50,14 @@ def make_step(mesh: Mesh, settings: Settings, column: int, indices: Indices, inp
     span = mesh.layout.span(column)
     theta, phi = frozen(settings.theta[span][indices]), frozen(settings.phi[span][indices])
     return Step(column, frozen(indices), frozen(inputs), theta, phi, mesh)
+
+
+def column_steps(mesh: Mesh, settings: Settings, inputs: Complexes, counts: Indices) -> tuple[Step, ...]:
+    """A step for each whole column, which takes the next counts[column] rows of `inputs`."""
+    sizes = mesh.layout.sizes
+    every = frozen(np.arange(sizes.max(initial=0)))
+    parts = zip(pieces(frozen(inputs), counts), pieces(settings.theta, sizes), pieces(settings.phi, sizes), strict=True)
+    return tuple(Step(k, every[: len(theta)], rows, theta, phi, mesh) for k, (rows, theta, phi) in enumerate(parts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

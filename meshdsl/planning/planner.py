@@ -14,8 +14,8 @@ from meshdsl.optics.node import inverse_nodes, node_matrices
 from meshdsl.optics.settings import Settings, check_settings
 from meshdsl.planning import baselines
 from meshdsl.planning.loss import Loss, element_transmission
-from meshdsl.planning.plan import STABLE_GAIN, Plan, Protocol, check_no_lone_heaters, make_step
-from meshdsl.planning.probes import column_probes, probe_counts, split_by_step
+from meshdsl.planning.plan import STABLE_GAIN, Plan, Protocol, check_no_lone_heaters, column_steps
+from meshdsl.planning.probes import column_probes, probe_counts
 from meshdsl.planning.stability import error_gain
 
 
@@ -68,10 +68,7 @@ def _with_steps(draft: Plan) -> Plan:
         return replace(draft, steps=tuple(build(mesh, settings, inverses)), probes=1, error_gain=gain)
     if draft.into_elements is not None:
         inputs = column_probes(layout, inverses, chosen)
-    steps = tuple(
-        make_step(mesh, settings, column, np.arange(layout.sizes[column]), rows)
-        for column, rows in enumerate(split_by_step(inputs, probe_counts(layout, chosen)))
-    )
+    steps = column_steps(mesh, settings, inputs, probe_counts(layout, chosen))
     return replace(draft, steps=steps, probes=chosen, error_gain=gain)
 
 

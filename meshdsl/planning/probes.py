@@ -1,11 +1,8 @@
 """Inputs that light chosen lanes after a column: the wanted light, sent backwards through the model."""
 
-from collections.abc import Sequence
-from itertools import pairwise
-
 import numpy as np
 
-from meshdsl.base.arrays import Complexes, Indices
+from meshdsl.base.arrays import Complexes, Indices, pieces
 from meshdsl.optics.kernel import apply_nodes
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.node import inverse_nodes
@@ -38,12 +35,10 @@ def probe_pattern(nodes: int, probes: int) -> Complexes:
 def column_probes(layout: Layout, inverses: Complexes, probes: int) -> Complexes:
     """Every column's probes, in rows. They light its nodes' top outputs."""
     counts = probe_counts(layout, probes)
-    first = np.concatenate([[0], np.cumsum(counts)])
-    wanted = np.zeros((layout.modes, first[-1]), dtype=np.complex128)
+    wanted = np.zeros((layout.modes, counts.sum()), dtype=np.complex128)
     patterns = {size: probe_pattern(size, min(size, probes)) for size in set(layout.sizes.tolist())}
-    for column in range(layout.depth):
-        tops = layout.lanes[layout.span(column), 0]
-        wanted[tops, first[column] : first[column + 1]] = patterns[len(tops)]
+    for tops, own in zip(pieces(layout.lanes[:, 0], layout.sizes), pieces(wanted.T, counts), strict=True):
+        own.T[tops] = patterns[len(tops)]
     return trace_back(layout, inverses, wanted, np.repeat(np.arange(layout.depth), counts))
 
 
@@ -69,7 +64,3 @@ def check_probes(layout: Layout, inverses: Complexes) -> Complexes:
     wanted = np.exp(1j * phases)
     wanted[layout.lanes[:, 1], layout.column_of] = 0
     return trace_back(layout, inverses, wanted, np.arange(layout.depth))
-
-
-def split_by_step(inputs: Complexes, counts: Sequence[int] | Indices) -> list[Complexes]:
-    return [inputs[first:last] for first, last in pairwise([0, *np.cumsum(counts).tolist()])]
