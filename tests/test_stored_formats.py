@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -67,6 +68,39 @@ def test_samples_that_hold_a_loss_still_open():
     )
     assert np.allclose(-20 * np.log10(plan.to_outputs), [0.5, 0, 0])
     assert drives.loss == (0.3, 0, 0)
+
+
+def test_samples_of_a_generators_curves_and_of_a_refit_still_open_and_work():
+    plan, chip = meshdsl.load_plan(FIXTURES / "plan-v1.json"), meshdsl.load_chip(FIXTURES / "chip-generator-v2.json")
+    chip.drift(0.2, "c1.n0.theta")
+    assert [fault.name for fault in meshdsl.repair(plan, chip, check_only=True).faults] == ["c1.n0"]
+    plan, drives = (
+        meshdsl.load_plan(FIXTURES / "plan-refit-v2.json"),
+        meshdsl.load_drives(FIXTURES / "drives-refit-v2.json"),
+    )
+    drives.apply(chip := meshdsl.SimulatedChip(plan.mesh))
+    assert chip.error(plan.settings) < 1e-3
+    assert meshdsl.diagnose(plan, chip, since=drives).ok
+
+
+def test_training_goes_on_from_the_sample_of_a_checkpoint(folder):
+    shutil.copy(FIXTURES / "checkpoint-v2.json", "net.json.checkpoint")
+    job, epochs = (meshdsl.load("rectangular", n=3), FIXTURES / "samples.csv"), []
+    done = meshdsl.train(
+        *job, layers=1, epochs=2, output="net.json", resume=True, progress=lambda epoch, _: epochs.append(epoch)
+    )
+    assert (epochs, len(done.history)) == ([2], 2)
+
+
+@pytest.mark.parametrize(
+    ("version", "source", "size"), [(1, "rectangular", {"n": 3}), (2, FIXTURES / "language-v2.mesh", {})]
+)
+def test_a_compiled_mesh_keeps_what_its_samples_hold(folder, version, source, size):
+    meshdsl.save_compiled("today.json", meshdsl.load(source, **size))
+    old, new = (
+        json.loads(file.read_text()) for file in (FIXTURES / f"compiled-v{version}.json", folder / "today.json")
+    )
+    assert old.items() <= new.items()
 
 
 def test_the_sample_of_a_deep_model_still_opens():
