@@ -41,7 +41,7 @@ def test_examples_and_links(page, cli, folder, request):
                 command, _, remark = line.partition("  #")
                 if "leave it running" in remark:
                     process = start(command)
-                    request.addfinalizer(lambda process=process: (process.kill(), process.communicate()))
+                    request.addfinalizer(lambda process=process: (process.terminate(), process.communicate()))
                     wait_for(folder / command.split()[-1], "[channels]", process)
                     continue
                 outcome = cli(command, status=int("status 1" in remark or expected.startswith("error:")))

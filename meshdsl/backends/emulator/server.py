@@ -16,7 +16,16 @@ from meshdsl.backends.emulator import scpi
 from meshdsl.backends.emulator.board import Board, SwitchedBoard, TappedBoard
 from meshdsl.backends.emulator.qontrol import FULL_MILLIAMPS, QontrolChain
 from meshdsl.backends.lab.bench_file import HeaterSpec
-from meshdsl.backends.lab.template import METER, PLACEHOLDERS, assign_channels, bench_text, switch_keys, unit_drivers
+from meshdsl.backends.lab.locks import lock_file
+from meshdsl.backends.lab.template import (
+    METER,
+    PLACEHOLDERS,
+    SCANNER,
+    assign_channels,
+    bench_text,
+    switch_keys,
+    unit_drivers,
+)
 from meshdsl.backends.setup_machine import SetupMachine
 from meshdsl.backends.simulated import SimulatedChip
 from meshdsl.base.errors import MeshError, suggest
@@ -24,13 +33,13 @@ from meshdsl.base.seeds import generator
 
 FAULTS = ("late", "cut", "garbled", "error", "overrange", "disconnect", "power")
 SOURCES = ("qontrol", "scpi")
-DETECTORS = ("keysight_34970a", "keysight_n774x")
+DETECTORS = (SCANNER, METER)
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 0.05
 _SCPI_DEVICES = {
     "scpi": scpi.Supply,
-    "keysight_34970a": scpi.Scanner,
-    "keysight_n774x": scpi.PowerMeter,
+    SCANNER: scpi.Scanner,
+    METER: scpi.PowerMeter,
     "scpi_switch": scpi.Switch,
 }
 _SUPPLY_KEYS = {
@@ -125,6 +134,9 @@ class Emulator:
         return self
 
     def __exit__(self, *_error: type[BaseException] | BaseException | TracebackType | None) -> None:
+        for instrument in self.instruments.values():  # its address is never used again, so its lock would only pile up
+            with suppress(OSError):
+                lock_file(instrument["address"]).unlink()
         self._stopping.set()
         for thread in self._threads:
             thread.join()
@@ -223,13 +235,7 @@ class Emulator:
                     self._stopping.wait(device.done_at(arrived) - time.monotonic())
                 if fault == "late":
                     self._stopping.wait(1.5 * self._timeout)
-                send(
-                    reply[: len(reply) // 2]
-                    if fault == "cut"
-                    else b"\xff?" + reply[2:]
-                    if fault == "garbled"
-                    else reply
-                )
+                send({"cut": reply[: len(reply) // 2], "garbled": b"\xff?" + reply[2:]}.get(fault, reply))
 
     def _chance_fault(self) -> str:
         return next((fault for fault, chance in self.faults.items() if self._rng.random() < chance), "")

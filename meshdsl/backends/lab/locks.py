@@ -18,13 +18,17 @@ def lock_addresses(bench: BenchFile, held: ExitStack) -> None:
     for name, spec in bench.settings.instruments.items():
         if spec.driver == "manual":
             continue
-        key = hashlib.sha256(spec.address.upper().encode()).hexdigest()[:16]
         try:
-            held.enter_context(locking.FileLock(_folder() / f"meshdsl-{key}.lock", timeout=0, mode=0o666))
+            held.enter_context(locking.FileLock(lock_file(spec.address), timeout=0, mode=0o666))
         except (locking.Timeout, PermissionError):
             raise MeshError(
                 f"another run is using '{name}' at {spec.address}; wait for it to end, or stop it with Ctrl-C"
             ) from None
+
+
+def lock_file(address: str) -> Path:
+    """It outlives the run, since removing it could give two later runs a lock each."""
+    return _folder() / f"meshdsl-{hashlib.sha256(address.upper().encode()).hexdigest()[:16]}.lock"
 
 
 def _folder() -> Path:

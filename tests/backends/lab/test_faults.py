@@ -1,6 +1,7 @@
 """Runs that meet a fault, a mistake or a signal."""
 
 import signal
+import sys
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from support.bench import emulated, posix_only, slowly, start, true_error, wait_
 
 import meshdsl
 from meshdsl import InstrumentError
+from meshdsl.backends.lab.locks import lock_file
 
 
 @pytest.mark.parametrize("instruments", [{}, {"source": "scpi", "detector": "keysight_n774x"}], ids=str)
@@ -42,6 +44,14 @@ def test_a_lost_source_says_that_the_heaters_may_be_on(cli):
     assert "are in the safe state" not in err
 
 
+def test_an_emulator_leaves_no_lock_file(cli):
+    with emulated() as emulator:
+        cli("bench off lab.toml")
+        files = [lock_file(instrument["address"]) for instrument in emulator.instruments.values()]
+        assert sys.platform == "win32" or all(file.exists() for file in files)
+    assert not any(file.exists() for file in files)
+
+
 def test_an_error_after_ok_is_never_taken_for_data(folder):
     with emulated() as emulator:
         emulator.board.heater = emulator.board.heater.model_copy(update={"resistance_ohm": 100.0})  # a short circuit
@@ -68,7 +78,8 @@ def test_resuming_does_not_excuse_a_failed_run(cli):
 def test_a_failed_calibration_ends_in_the_safe_state(cli):
     with emulated() as emulator:
         emulator.machine.chip._made.heaters.gain[2, 0] = 0
-        assert "c2.n0" in cli("calibrate plan.json --bench lab.toml -o cal.json", status=1).err
+        failed = cli("calibrate plan.json --bench lab.toml -o cal.json --json", status=1)
+        assert "c2.n0" in failed.err and failed.json["faults"][0]["name"] == "c2.n0"
         assert not emulator.board.milliwatts.any()
 
 
@@ -79,6 +90,8 @@ def test_a_mistake_leaves_a_programmed_chip_as_it_is(cli, folder):
         held, text = emulator.board.milliwatts.copy(), emulator.bench_text()
         cli("program plan.json --bench lab.toml --calibration other.json", status=1)
         cli("calibrate plan.json --bench lab.toml -o cal.json --points 3", status=1)
+        cli("calibrate plan.json --bench lab.toml -o lab.toml", status=2)
+        cli("program plan.json --bench lab.toml --save-drives lab.toml", status=2)
         (folder / "lab.toml").write_text(text.replace("range_pi = 3.0", "range_pi = 2.5"))
         assert "range of 3 pi" in cli("apply lab.drives.json --bench lab.toml", status=1).err
         (folder / "lab.toml").write_text(text.replace("channel = 101", "channel = 999"))
