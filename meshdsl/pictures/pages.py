@@ -66,12 +66,9 @@ def write_run_page(
     """`actual` is the chip's matrix, which only a simulation knows."""
     mesh, wide = plan.mesh, []
     if actual is not None:
-        wide.append(
-            (
-                "The chip's matrix against its target",
-                figure_address(plots.plot_matrix(actual, mesh.matrix(plan.settings))),
-            )
-        )
+        figure = plots.plot_matrix(actual[mesh.block()], mesh.matrix(plan.settings)[mesh.block()])
+        ports = "" if mesh.has_all_ports else ", on the signal ports in their order"
+        wide.append((f"The chip's matrix against its target{ports}", figure_address(figure)))
     pictures = [
         ("Convergence by column", figure_address(plots.plot_convergence(result))),
         ("The nullification set", figure_address(plots.plot_probes(plan))),

@@ -98,7 +98,7 @@ def open_bench(
     rack = Rack(bench)
     if holding is not None:
         check_same_mesh(holding.mesh, mesh, "drives")
-        rack.assume(dict(zip(heater_pins(mesh), holding.heaters.ravel().tolist(), strict=False)))
+        rack.assume(dict(zip(heater_pins(mesh), holding.by_heater.tolist(), strict=False)))
     with guarded(rack):
         chip = _Columns(rack, [[node.name for node in column.nodes] for column in mesh.columns])
         tapped = _with_generator(rack, mesh, chip, curves, progress) if bench.has_generator else chip
