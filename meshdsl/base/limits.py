@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from meshdsl.base.errors import MeshError
+from meshdsl.base.errors import MeshError, UsageError
 
 MESH_FILE_BYTES = 8 * 2**20
 DATA_FILE_BYTES = 2**30
@@ -23,7 +23,7 @@ IMPORT_DEPTH = 32
 def check_number(name: str, value: Any, least: float, most: float, *, whole: bool = False) -> None:
     if not (isinstance(value, numbers.Integral if whole else numbers.Real) and least <= float(value) <= most):
         kind = "a whole number" if whole else "a number"
-        raise MeshError(f"{name} must be {kind} from {least:,} to {most:,}, not {value!r:.40}")
+        raise UsageError(f"{name} must be {kind} from {least:,} to {most:,}, not {value!r:.40}")
 
 
 def require_memory(size: float, job: str) -> None:

@@ -17,6 +17,7 @@ from meshdsl.cli.output import (
     tell_written,
 )
 from meshdsl.cli.targets import PlanSource
+from meshdsl.pictures import PLOT_SUFFIXES
 
 _sweep = partial(option, panel="Measured sweeps")
 
@@ -102,10 +103,10 @@ def _is_a_mesh(name: str) -> bool:
 
 
 def _fit_sweeps(sweeps: _SweepOptions, files: list[str], output: str | None, as_json: bool) -> None:
-    from meshdsl.workflows.sweep_fits import PICTURE_SUFFIXES, TABLE_SUFFIXES, fit_sweep_files
+    from meshdsl.workflows.sweep_fits import SUFFIXES, fit_sweep_files
 
-    check_output(output, TABLE_SUFFIXES + PICTURE_SUFFIXES, inputs=files)
-    check_output(sweeps.plot, PICTURE_SUFFIXES, inputs=files)
+    check_output(output, SUFFIXES, inputs=files)
+    check_output(sweeps.plot, PLOT_SUFFIXES, inputs=files)
     fits = fit_sweep_files(files, drive=sweeps.drive, power=sweeps.power, exponent=sweeps.exponent, progress=BARS)
     failures = fits.failures
     tell_each("warning", [sweep.warning for sweep in fits.sweeps if sweep.warning and sweep not in failures])

@@ -1,24 +1,15 @@
 """Commands for writing mesh files: format, lsp, and the loop of draw --watch."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
 
 from meshdsl.base.errors import MeshError, UsageError, count
+from meshdsl.base.extras import needing_extra
 from meshdsl.cli.options import Json, option
 from meshdsl.cli.output import print_json, say, tell
-
-
-@contextmanager
-def _needing_the_extra(job: str) -> Iterator[None]:
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        mend = 'in the clone of meshdsl, run: pip install ".[editor]"'
-        raise MeshError(f"{job} needs the package {error.name}; {mend}") from None
 
 
 def format_files(
@@ -52,14 +43,14 @@ def format_files(
 
 def lsp(_stdio: Annotated[bool, option("Some editors add this.", "--stdio", hidden=True)] = False) -> None:
     """Run the language server, on standard input and output. An editor starts this."""
-    with _needing_the_extra("the language server"):
+    with needing_extra("editor", "the language server"):
         from meshdsl.editor.server import serve
     serve()
 
 
 def repeat_at_each_save(job: Callable[[], None], source: str, others: Sequence[str | None], *, as_json: bool) -> None:
     """Only wrong usage ends it, since no save can mend that."""
-    with _needing_the_extra("--watch"):
+    with needing_extra("editor", "--watch"):
         from meshdsl.editor.watch import saves
     tell("note", f"watching {source} and its imports; Ctrl-C stops")
     for _ in saves(source, [name for name in others if name]):

@@ -32,7 +32,7 @@ class _LearnOptions:
     ] = None
     journal: Annotated[str | None, option("Keep the readings in this .jsonl file.", metavar="FILE")] = None
     resume: Annotated[bool, option("Go on from the journal.", "--resume")] = False
-    tolerance: Annotated[float, option("The held-out error to allow, beyond the noise.", min=0.001, max=0.3)] = 0.05
+    tolerance: Annotated[float, option("The held-out error to allow, beyond the noise.")] = 0.05
     report: Annotated[str | None, option("Write the plots to one .html page.", metavar="FILE")] = None
 
 

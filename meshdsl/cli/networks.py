@@ -9,6 +9,7 @@ from meshdsl.cli.chips import ModelOptions
 from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, output_option, wrong_usage
 from meshdsl.cli.output import finish, print_json, print_table, progress_bar, say, tell, tell_written
 from meshdsl.cli.targets import Probes, probe_count
+from meshdsl.pictures import PLOT_SUFFIXES
 
 NetworkPath = Annotated[str, typer.Argument(metavar="NETWORK", help="A network from onn train.", show_default=False)]
 DataPath = Annotated[str, option("A .npz, .mat or CSV file, or a folder of IDX files.", "--data", metavar="PATH")]
@@ -18,12 +19,12 @@ def train(
     source: MeshOptions,
     data: DataPath,
     output: Annotated[str, output_option("Write the network to this JSON file.")],
-    layers: Annotated[int, option("Meshes, each followed by the activation.", min=1, max=64)] = 2,
-    epochs: Annotated[int, option("Passes over the data.", min=1)] = 150,
-    batch: Annotated[int, option("Samples in each step.", min=1)] = 256,
-    rate: Annotated[float, option("Adam's first step size, which falls to 0.", min=1e-9, max=10)] = 0.01,
-    gain: Annotated[float, option("The activation's g, for a mean power of 1 in each mode.", min=1e-6, max=1e6)] = 0.1,
-    shift: Annotated[float, option("Move training images at random by this sigma, in pixels.", min=0, max=1e3)] = 0.5,
+    layers: Annotated[int, option("Meshes, each followed by the activation.")] = 2,
+    epochs: Annotated[int, option("Passes over the data.")] = 150,
+    batch: Annotated[int, option("Samples in each step.")] = 256,
+    rate: Annotated[float, option("Adam's first step size, which falls to 0.")] = 0.01,
+    gain: Annotated[float, option("The activation's g, for a mean power of 1 in each mode.")] = 0.1,
+    shift: Annotated[float, option("Move training images at random by this sigma, in pixels.")] = 0.5,
     resume: Annotated[bool, option("Go on from the checkpoint beside the output.", "--resume")] = False,
     seed: Seed = 0,
     as_json: Json = False,
@@ -67,10 +68,8 @@ def train(
 def evaluate(
     path: NetworkPath,
     data: DataPath,
-    sigma: Annotated[
-        list[float] | None, option("A phase error to try, in radians; may be repeated.", min=0, max=100)
-    ] = None,
-    draws: Annotated[int, option("Draws of each phase error.", min=1)] = 5,
+    sigma: Annotated[list[float] | None, option("A phase error to try, in radians; may be repeated.")] = None,
+    draws: Annotated[int, option("Draws of each phase error.")] = 5,
     output: Annotated[str | None, output_option("Plot to .png, .svg or .pdf.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
@@ -80,7 +79,7 @@ def evaluate(
     from meshdsl.onn.network import load_network
     from meshdsl.workflows import networks
 
-    check_output(output, (".png", ".svg", ".pdf"))
+    check_output(output, PLOT_SUFFIXES)
     found = networks.evaluate(load_network(path), data, sigmas=sigma or SIGMAS, draws=draws, seed=seed)
     spread = [found.shaken.mean(axis=1), found.shaken.min(axis=1), found.shaken.max(axis=1)]
     if output:
@@ -116,7 +115,7 @@ def deploy(
     path: NetworkPath,
     data: DataPath,
     chips: ModelOptions,
-    drift: Annotated[float, option("The sigma of every heater's drift, in radians.", min=0)] = 0.05,
+    drift: Annotated[float, option("The sigma of every heater's drift, in radians.")] = 0.05,
     probes: Probes = "auto",
     seed: Seed = 0,
     as_json: Json = False,

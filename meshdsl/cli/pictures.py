@@ -12,6 +12,7 @@ from meshdsl.cli.options import (
 )
 from meshdsl.cli.output import print_json, tell, tell_written
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
+from meshdsl.pictures import DIAGRAM_SUFFIXES
 
 
 def draw(
@@ -36,7 +37,7 @@ def draw(
     from meshdsl.compiler.graph import CycleError
     from meshdsl.formats.matrices import read_matrix
     from meshdsl.optics.settings import Settings
-    from meshdsl.pictures import diagrams, dot
+    from meshdsl.pictures import diagrams
     from meshdsl.planning.plan import Plan
 
     def draw_once() -> None:
@@ -63,7 +64,7 @@ def draw(
         else:
             tell_written(output)
 
-    check_output(output, dot.SUFFIXES)
+    check_output(output, DIAGRAM_SUFFIXES)
     if watch:
         repeat_at_each_save(draw_once, source.source, [*target.files, light], as_json=as_json)
     else:

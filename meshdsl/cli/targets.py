@@ -43,7 +43,7 @@ class TargetOptions:
     free_phases: Annotated[bool, _target("Leave gamma at 0: T holds up to output phases.", "--up-to-output-phases")] = (
         False
     )
-    effort: Annotated[float, _target("Allow a search this many times the usual work.", min=0, max=10**6)] = 1.0
+    effort: Annotated[float, _target("Allow a search this many times the usual work.", min=0)] = 1.0
     seconds: Annotated[float | None, _target("Also stop a search after this long.", min=0.001)] = None
     seed: Seed = 0
 

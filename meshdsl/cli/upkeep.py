@@ -11,6 +11,7 @@ from meshdsl.cli.options import All, Json, check_output, option, output_option, 
 from meshdsl.cli.output import BARS, finish, mesh_summary, print_json, print_table, say, tell, tell_written
 from meshdsl.cli.programming import Tolerance
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
+from meshdsl.pictures import DIAGRAM_SUFFIXES
 
 if TYPE_CHECKING:
     from meshdsl.workflows.upkeep import Checkup
@@ -39,7 +40,7 @@ def diagnose(
     from meshdsl.workflows.targets import shortfall_facts
 
     station = chips.station(target.seed)
-    check_output(output, (".svg", ".png", ".pdf", ".dot"))
+    check_output(output, DIAGRAM_SUFFIXES)
     plan, _ = planning.goal(source, target).plan()
     if plan.protocol != "parallel":
         wrong_usage("diagnose needs a plan with the parallel protocol")

@@ -24,9 +24,7 @@ class Evaluation:
         return float(self.confusion.trace() / self.confusion.sum())
 
 
-def evaluate(
-    network: Network, samples: Samples, sigmas: tuple[float, ...] = SIGMAS, draws: int = 5, seed: int = 0
-) -> Evaluation:
+def evaluate(network: Network, samples: Samples, sigmas: tuple[float, ...], draws: int, seed: int) -> Evaluation:
     check_number("draws", draws, 1, 10**9, whole=True)
     for sigma in sigmas:
         check_number("a phase error", sigma, 0, 100)

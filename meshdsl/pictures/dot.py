@@ -13,10 +13,10 @@ import pydot
 from meshdsl.base.arrays import Indices
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike, atomic_writer, check_suffix
+from meshdsl.pictures import DIAGRAM_SUFFIXES, PLOT_SUFFIXES
 from meshdsl.pictures.overlays import GREY, SPARE, Overlay
 from meshdsl.pictures.svg import with_tooltips
 
-SUFFIXES = (".svg", ".png", ".pdf", ".dot")
 FONT = "Helvetica"
 _MOST_PIXELS = 6000
 _MARGIN = "<td></td>" * 16
@@ -80,7 +80,7 @@ class Diagram:
         """The picture as "svg", "png" or "pdf"."""
         import pygraphviz
 
-        if f".{form}" not in SUFFIXES[:3]:
+        if f".{form}" not in PLOT_SUFFIXES:
             raise MeshError(f"a diagram cannot be rendered as '{form}'; choose svg, png or pdf")
         graph = pygraphviz.AGraph(string=self.dot)
         if form == "png":
@@ -90,7 +90,7 @@ class Diagram:
         return with_tooltips(picture, self.tooltips) if form == "svg" else picture
 
     def save(self, path: PathLike) -> None:
-        form = check_suffix(path, SUFFIXES)[1:]
+        form = check_suffix(path, DIAGRAM_SUFFIXES)[1:]
         data = self.dot.encode() if form == "dot" else self.render(form)
         with atomic_writer(path) as stream:
             stream.write(data)

@@ -10,6 +10,7 @@ from typing import Any
 import joblib
 
 from meshdsl.base.errors import MeshError
+from meshdsl.base.extras import needing_extra
 from meshdsl.base.files import check_writable, read_text
 from meshdsl.base.progress import Progress
 from meshdsl.base.version import __version__
@@ -63,12 +64,8 @@ def _on_cores(todo: dict[str, Trial], jobs: int | None) -> Iterator[tuple[str, F
 
 
 def _on_cluster(todo: dict[str, Trial], address: str) -> Iterator[tuple[str, Figures]]:
-    try:
+    with needing_extra("cluster", "a scheduler"):
         from distributed import Client, as_completed
-    except ImportError:
-        raise MeshError(
-            'a scheduler needs the extra "cluster"; in meshdsl\'s folder, run: pip install ".[cluster]"'
-        ) from None
     try:
         with Client(address, timeout=_CONNECT_SECONDS, set_as_default=False) as client:
             futures = [client.submit(_keyed, key, *trial) for key, trial in todo.items()]

@@ -14,11 +14,12 @@ from meshdsl.calibration.heater_fit import check_exponent
 from meshdsl.calibration.measured import FittedSweep, fit_files
 from meshdsl.formats.sweep_files import sweep_files
 from meshdsl.formats.tables import write_table
+from meshdsl.pictures import PLOT_SUFFIXES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-TABLE_SUFFIXES, PICTURE_SUFFIXES = (".csv", ".json"), (".png", ".svg", ".pdf")
+SUFFIXES = (".csv", ".json", *PLOT_SUFFIXES)
 _SHOWN = ("sweep", "P_pi (mW)", "drive for pi", "offset (rad)", "visibility", "residual", "remark")
 _HEADINGS = (
     *("name", "p_pi_mw", "pi_drive", "drive_unit", "offset", "visibility", "residual", "exponent"),
@@ -58,7 +59,7 @@ class SweepFits(Verdict):
 
     def save(self, path: PathLike) -> None:
         """The table as .csv or .json, or the plot as .png, .svg or .pdf."""
-        suffix = check_suffix(path, TABLE_SUFFIXES + PICTURE_SUFFIXES)
+        suffix = check_suffix(path, SUFFIXES)
         read = {sweep.file for sweep in self.sweeps if is_file(sweep.file)}
         if is_file(path) and any(map(as_path(path).samefile, read)):
             raise MeshError(f"{path} is one of the sweeps, and would be overwritten; choose another name")

@@ -87,6 +87,11 @@ def test_solve_options(cli):
         ("program rectangular -t haar --resume", 2, "--bench"),
         ("program plan.json -t haar", 2, "already fixes"),
         ("diagnose rectangular -t haar", 2, "needs a programmed chip"),
+        ("learn rectangular --tolerance 0.5", 2, "from 0.001 to 0.3"),
+        ("onn train tree --data d.npz -o n.json --layers 65", 2, "layers must be"),
+        ("calibrate tree --exponent 2", 2, "go with --sweep"),
+        ("program tree -t random --save-drives a.json --save-chip ./a.json", 2, "both the drives and the chip"),
+        ("calibrate tree -o a.json --save-chip a.json", 2, "both the calibration and the chip"),
         ("frobnicate", 2, "frobnicate"),
     ],
 )

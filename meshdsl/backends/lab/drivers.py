@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from meshdsl.backends.lab.pin_names import Role
 from meshdsl.base.errors import InstrumentError, MeshError, suggest
+from meshdsl.base.extras import needing_extra
 from meshdsl.formats.toml_files import Section, validate
 
 Drive: TypeAlias = Literal["voltage", "current"]
@@ -92,10 +93,8 @@ class Options(Section):
 
 
 def lab_module(name: str) -> ModuleType:
-    try:
+    with needing_extra("lab", "a bench"):
         return importlib.import_module(name)
-    except ImportError:
-        raise MeshError('instruments need the extra "lab"; in meshdsl\'s folder, run: pip install ".[lab]"') from None
 
 
 def find_class(name: str, folder: Path) -> Any:
