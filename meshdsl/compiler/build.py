@@ -7,14 +7,7 @@ import numpy as np
 from meshdsl.base.arrays import Indices, frozen, inverse_permutation
 from meshdsl.base.files import PathLike
 from meshdsl.base.limits import collector_paused, require_memory
-from meshdsl.compiler.graph import (
-    critical_path,
-    cycle_error,
-    digraph,
-    find_cycle,
-    levels,
-    links,
-)
+from meshdsl.compiler.graph import critical_path, cycle_error, digraph, find_cycle, levels, links
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.language.loader import evaluate, open_module, text_module
 from meshdsl.language.netlist import Netlist, trace_lanes
@@ -56,10 +49,10 @@ def compile_netlist(netlist: Netlist) -> Mesh:
     layout = Layout(lane_of_port[netlist.feeds[order]], _starts(layer_of), lane_of_port[netlist.outputs])
     if not is_node.all():
         angles = np.array([cell.fixed_angle for cell in netlist.cells])[netlist.cell_of[~is_node]]
-        loose, order = Loose(layout, frozen(place_of[~is_node]), frozen(angles)), order[is_node[order]]
-        layout = Layout(layout.lanes[place_of[order]], _starts(column_of[is_node]), layout.output_lanes, loose)
-        place_of[order] = np.arange(len(order))
-    return Mesh(netlist, frozen(order), layout, tuple(place_of[critical_path(netlist, level)].tolist()))
+        loose = Loose(layout, frozen(place_of[~is_node]), frozen(angles))
+        layout = Layout(layout.lanes[is_node[order]], _starts(column_of[is_node]), layout.output_lanes, loose)
+    longest_path = np.searchsorted(layout.node_places, place_of[critical_path(netlist, level)])
+    return Mesh(netlist, frozen(order), layout, tuple(longest_path.tolist()))
 
 
 def _starts(group_of: Indices) -> Indices:

@@ -14,7 +14,8 @@ from meshdsl.base.displays import display
 from meshdsl.base.errors import MeshError, MeshWarning, count, suggest
 from meshdsl.base.limits import require_memory
 from meshdsl.base.sequences import OnDemand
-from meshdsl.compiler.records import LooseElement, column_permutations, lane_slots
+from meshdsl.compiler.permutations import column_permutations
+from meshdsl.compiler.records import LooseElement, Records
 from meshdsl.compiler.records import Node as Node
 from meshdsl.language.loader import find_cell
 from meshdsl.language.modules import REFERENCE_CELL, library_cell
@@ -59,7 +60,7 @@ class Mesh:
     """A feedforward mesh. Its nodes are numbered column after column, as theta and phi are."""
 
     netlist: Netlist
-    netlist_order: Indices  # the netlist's number for each node
+    element_order: Indices  # the netlist's number for each element of `layout.flat`
     layout: Layout
     longest_path: tuple[int, ...]
 
@@ -98,7 +99,7 @@ class Mesh:
     @property
     def critical_path(self) -> Sequence[Node]:
         """The nodes of one longest path, in the order that light meets them."""
-        return OnDemand(self.longest_path, self._node)
+        return OnDemand(self.longest_path, self._records.node)
 
     @property
     def columns(self) -> Sequence[Column]:
@@ -106,12 +107,12 @@ class Mesh:
 
     @property
     def nodes(self) -> Sequence[Node]:
-        return OnDemand(range(self.node_count), self._node)
+        return OnDemand(range(self.node_count), self._records.node)
 
     @property
     def loose(self) -> Sequence[LooseElement]:
         """The fixed couplers and lone heaters, in an order in which light can meet them."""
-        return OnDemand(np.sort(self.layout.loose.places).tolist() if self.layout.loose else (), self._loose)
+        return OnDemand(np.sort(self.layout.loose.places).tolist() if self.layout.loose else (), self._records.loose)
 
     @property
     def loose_counts(self) -> list[str]:
@@ -144,17 +145,12 @@ class Mesh:
     @property
     def heaters(self) -> Sequence[str]:
         """NODE.theta and NODE.phi for each node, column after column; then the lone heaters, as written."""
-        return OnDemand(range(2 * self.node_count + self.layout.lone_count), self._heater)
+        return OnDemand(range(2 * self.node_count + self.layout.lone_count), self._records.heater_name)
 
     @cached_property
-    def element_order(self) -> Indices:
-        """The netlist's number for each element of `layout.flat`."""
-        if self.layout.loose is None:
-            return self.netlist_order
-        order = np.empty(self.netlist.size, dtype=np.int64)
-        order[self.layout.node_places] = self.netlist_order
-        order[self.layout.loose.places] = np.flatnonzero(~self.netlist.is_node)
-        return frozen(order)
+    def netlist_order(self) -> Indices:
+        """The netlist's number for each node."""
+        return frozen(self.element_order[self.layout.node_places])
 
     @cached_property
     def element_places(self) -> Indices:
@@ -240,60 +236,24 @@ class Mesh:
         """A vertex for each input, node and output, and an edge for each waveguide. `from_networkx` reads it back."""
         from meshdsl.compiler.to_graph import to_graph  # NetworkX is slow to load
 
-        names = [self.element_name(place) for place in range(self.netlist.size)]
-        return to_graph(self.netlist, self.element_order, self.layout, names)
+        return to_graph(self._records)
 
     def node(self, name: str, place: str = "") -> Node:
         """Find a node by name. `place` says where the name was written, for the error message."""
-        number = self._numbers.get("".join(str(name).split()))
+        numbers = self._records.node_numbers
+        number = numbers.get("".join(str(name).split()))
         if number is None:
             where = f"{place}: " if place else ""
-            raise MeshError(f"{where}{self.title} has no node '{name}'; {suggest(str(name), self._numbers)}")
-        return self._node(number)
-
-    @cached_property
-    def _numbers(self) -> dict[str, int]:
-        return {node.name: node.number for node in self.nodes}
-
-    def _node(self, number: int) -> Node:
-        column = int(self.layout.column_of[number])
-        index = number - int(self.layout.starts[column])
-        written = int(self.netlist_order[number])
-        top, bottom = self.waveguides[number].tolist()
-        name = self.netlist.names.get(written, f"c{column}.n{index}")
-        return Node(name, column, index, number, (top, bottom), self.netlist.origins[written])
+            raise MeshError(f"{where}{self.title} has no node '{name}'; {suggest(str(name), numbers)}")
+        return self._records.node(number)
 
     def element_name(self, place: int) -> str:
-        """The name of an element of `layout.flat`. An unnamed loose one is counted among its kind, as written."""
-        written = int(self.element_order[place])
-        if self.netlist.is_node[written]:
-            return self._node(int(np.searchsorted(self.layout.node_places, place))).name
-        return self.netlist.names.get(written) or f"{self.netlist.role(written)}.{self._among_its_kind[written]}"
+        """The name of an element of `layout.flat`."""
+        return self._records.element_name(place)
 
     @cached_property
-    def _among_its_kind(self) -> Indices:
-        is_heater = self.netlist.feeds[:, 0] == self.netlist.feeds[:, 1]
-        return np.where(is_heater, np.cumsum(is_heater), np.cumsum(~is_heater & ~self.netlist.is_node)) - 1
-
-    def _heater(self, number: int) -> str:
-        if number >= 2 * self.node_count:
-            return self.element_name(self.layout.lone_places[number - 2 * self.node_count])
-        return f"{self._node(number // 2).name}.{('theta', 'phi')[number % 2]}"
-
-    @cached_property
-    def _slots(self) -> Indices:
-        return lane_slots(self.permutations)
-
-    def _loose(self, place: int) -> LooseElement:
-        flat, written = self.layout.flat, int(self.element_order[place])
-        cell = self.netlist.cells[self.netlist.cell_of[written]]
-        column = np.searchsorted(self.layout.layers, flat.column_of[place])
-        slots, waveguides = (
-            tuple(dict.fromkeys(pair.tolist()))
-            for pair in (self._slots[column, flat.lanes[place]], self.netlist.waveguides[written])
-        )
-        angle, origin = cell.fixed_angle if cell.role == "coupler" else None, self.netlist.origins[written]
-        return LooseElement(self.element_name(place), cell.role, int(column), slots, waveguides, angle, origin)
+    def _records(self) -> Records:
+        return Records(self.netlist, self.element_order, self.layout)
 
     def _repr_svg_(self) -> str | None:
         return display(self)

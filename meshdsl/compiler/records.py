@@ -1,12 +1,14 @@
-"""What a Mesh tells of one element, and the arrays that only this needs."""
+"""What a Mesh tells of one element: its name, and where it stands."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from meshdsl.base.arrays import Indices, frozen, inverse_permutation
-from meshdsl.base.limits import require_memory
+from meshdsl.base.arrays import Indices
+from meshdsl.compiler.permutations import lane_slots
 from meshdsl.language.diagnostics import Origin
+from meshdsl.language.netlist import Netlist
 from meshdsl.optics.cell import Role
 from meshdsl.optics.layout import Layout
 
@@ -37,28 +39,56 @@ class LooseElement:
     origin: Origin = field(repr=False, compare=False)
 
 
-def column_permutations(layout: Layout, waveguides: Indices) -> Indices:
-    """(depth + 1, modes): each column's permutation, then the output permutation. `waveguides` is for the nodes."""
-    modes = layout.modes
-    require_memory(8 * (layout.depth + 1) * modes, "listing the permutations")
-    rows = np.empty((layout.depth + 1, modes), dtype=np.int64)
-    slot_of_lane, waveguide_of_lane = np.arange(modes), np.arange(modes)
-    for column in range(layout.depth):
-        span = layout.span(column)
-        busy = layout.lanes[span].ravel()
-        idle = np.delete(np.arange(modes), busy)
-        lanes = np.concatenate([busy, idle[np.argsort(waveguide_of_lane[idle], kind="stable")]])
-        rows[column] = slot_of_lane[lanes]
-        slot_of_lane = inverse_permutation(lanes)
-        waveguide_of_lane[busy] = waveguides[span].ravel()
-    rows[-1] = slot_of_lane[layout.output_lanes]
-    return frozen(rows)
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Makes each on demand. A node goes by its number, and any element by its place in `layout.flat`."""
 
+    netlist: Netlist
+    element_order: Indices
+    layout: Layout
 
-def lane_slots(permutations: Indices) -> Indices:
-    """(depth + 1, modes): each lane's entry in the vector that each permutation takes."""
-    slots = np.empty_like(permutations)
-    slots[0] = np.arange(slots.shape[1])
-    for column, permutation in enumerate(permutations[:-1]):
-        slots[column + 1] = inverse_permutation(permutation)[slots[column]]
-    return slots
+    def node(self, number: int) -> Node:
+        column = int(self.layout.column_of[number])
+        index = number - int(self.layout.starts[column])
+        written = int(self.element_order[self.layout.node_places[number]])
+        top, bottom = self.netlist.waveguides[written].tolist()
+        name = self.netlist.names.get(written, f"c{column}.n{index}")
+        return Node(name, column, index, number, (top, bottom), self.netlist.origins[written])
+
+    def loose(self, place: int) -> LooseElement:
+        flat, written = self.layout.flat, int(self.element_order[place])
+        cell = self.netlist.cells[self.netlist.cell_of[written]]
+        column = int(np.searchsorted(self.layout.layers, flat.column_of[place]))
+        ends = 1 if cell.role == "heater" else 2
+        slots = tuple(self._slots[column, flat.lanes[place, :ends]].tolist())
+        waveguides = tuple(self.netlist.waveguides[written, :ends].tolist())
+        angle = cell.fixed_angle if cell.role == "coupler" else None
+        origin = self.netlist.origins[written]
+        return LooseElement(self.element_name(place), cell.role, column, slots, waveguides, angle, origin)
+
+    def element_name(self, place: int) -> str:
+        """An unnamed loose element is counted among its kind, as written."""
+        written = int(self.element_order[place])
+        if self.netlist.is_node[written]:
+            return self.node(int(np.searchsorted(self.layout.node_places, place))).name
+        return self.netlist.names.get(written) or f"{self.netlist.role(written)}.{self._among_its_kind[written]}"
+
+    def heater_name(self, number: int) -> str:
+        in_nodes = 2 * self.layout.node_count
+        if number >= in_nodes:
+            return self.element_name(self.layout.lone_places[number - in_nodes])
+        return f"{self.node(number // 2).name}.{('theta', 'phi')[number % 2]}"
+
+    @cached_property
+    def node_numbers(self) -> dict[str, int]:
+        """By name."""
+        return {self.node(number).name: number for number in range(self.layout.node_count)}
+
+    @cached_property
+    def _among_its_kind(self) -> Indices:
+        is_heater = self.netlist.is_heater
+        return np.where(is_heater, np.cumsum(is_heater), np.cumsum(~is_heater & ~self.netlist.is_node)) - 1
+
+    @cached_property
+    def _slots(self) -> Indices:
+        return lane_slots(self.layout, self.netlist.waveguides[self.element_order[self.layout.node_places]])

@@ -1,14 +1,13 @@
 """A mesh as a NetworkX graph. Every attribute is a number or text, so that GraphML and GEXF can hold it."""
 
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import networkx as nx
-import numpy as np
 
 from meshdsl.base.arrays import Indices, inverse_permutation
 from meshdsl.base.limits import collector_paused, require_memory
+from meshdsl.compiler.records import Records
 from meshdsl.language.cells import write_angle
 from meshdsl.language.loader import describe_cell
 from meshdsl.language.netlist import SIDES, UNCHOSEN, Netlist
@@ -16,9 +15,10 @@ from meshdsl.optics.layout import Layout
 
 
 @collector_paused()
-def to_graph(netlist: Netlist, order: Indices, layout: Layout, names: Sequence[str]) -> nx.MultiDiGraph:
-    """`order` holds the netlist's number for each element of `layout.flat`, and `names` its name."""
+def to_graph(records: Records) -> nx.MultiDiGraph:
+    netlist, order, layout = records.netlist, records.element_order, records.layout
     require_memory(2500 * netlist.size, f"a graph of {netlist.size:,} nodes")
+    names = [records.element_name(place) for place in range(netlist.size)]
     modes, taken, place_of = netlist.modes, set(names), inverse_permutation(order).tolist()
     graph = nx.MultiDiGraph(name=netlist.name, parameters=json.dumps(netlist.parameters), claimed=bool(netlist.claims))
     if netlist.cell:
@@ -39,9 +39,9 @@ def to_graph(netlist: Netlist, order: Indices, layout: Layout, names: Sequence[s
             graph.add_edge(inputs[port], end, **attributes)
             return
         side = netlist.side(port)
-        graph.add_edge(
-            names[place_of[(port - modes) // 2]], end, **attributes, **{"from_port": side} if side in SIDES else {}
-        )
+        if side in SIDES:
+            attributes["from_port"] = side
+        graph.add_edge(names[place_of[(port - modes) // 2]], end, **attributes)
 
     inputs = terminals("in", netlist.signal_inputs)
     graph.add_nodes_from(zip(names, _attributes(netlist, order, layout), strict=True))
@@ -71,6 +71,6 @@ def _attributes(netlist: Netlist, order: Indices, layout: Layout) -> list[dict[s
     ]
     for place, column in zip(layout.node_places.tolist(), layout.column_of.tolist(), strict=True):
         rows[place]["column"] = column
-    for number, place in enumerate(np.asarray(layout.loose.places if layout.loose else ()).tolist()):
+    for number, place in enumerate(layout.loose.places.tolist() if layout.loose else ()):
         rows[place]["order"] = number
     return rows

@@ -64,6 +64,10 @@ class Netlist:
     def is_node(self) -> Flags:
         return frozen(node_flags(self.cells, self.cell_of))
 
+    @cached_property
+    def is_heater(self) -> Flags:
+        return frozen(np.asarray(self.feeds[:, 0] == self.feeds[:, 1]))
+
     def role(self, element: int) -> Role:
         return "node" if self.is_node[element] else self.cells[self.cell_of[element]].role
 
@@ -86,7 +90,7 @@ class Netlist:
         sources = np.concatenate([self.outputs, self.feeds.ravel()])
         sink_of = np.empty_like(sources)
         sink_of[sources] = np.arange(len(sources))  # of a heater's two inputs, the bottom one stays
-        heater_tops = self.modes + 2 * np.flatnonzero(self.feeds[:, 0] == self.feeds[:, 1])
+        heater_tops = self.modes + 2 * np.flatnonzero(self.is_heater)
         sink_of[heater_tops] = sink_of[heater_tops + 1]
         return sink_of
 
