@@ -54,7 +54,7 @@ def from_networkx(graph: nx.DiGraph) -> Mesh:
     attributes that say otherwise.
 
     >>> from_networkx(nx.DiGraph([("in0", "a"), ("in1", "a"), ("a", "out0"), ("a", "out1")]))
-    <Mesh graph: 2 modes, 1 nodes, depth 1>
+    <Mesh graph: 2 modes, 1 node, depth 1>
     """
     if not isinstance(graph, nx.DiGraph):
         raise MeshError(

@@ -20,7 +20,7 @@ from meshdsl.compiler.records import Node as Node
 from meshdsl.language.loader import find_cell
 from meshdsl.language.modules import REFERENCE_CELL, library_cell
 from meshdsl.language.netlist import Netlist
-from meshdsl.language.values import Value, show
+from meshdsl.language.values import Value, show_named
 from meshdsl.optics.cell import Cell
 from meshdsl.optics.fronts import find_fronts
 from meshdsl.optics.layout import Layout
@@ -75,8 +75,7 @@ class Mesh:
     @property
     def title(self) -> str:
         """The name with its parameters, as `place` would take it."""
-        given = ", ".join(f"{name} = {show(value)}" for name, value in self.parameters.items())
-        return f"{self.name}({given})" if given else self.name
+        return f"{self.name}({show_named(self.parameters.items())})" if self.parameters else self.name
 
     @property
     def modes(self) -> int:
@@ -120,6 +119,11 @@ class Mesh:
         heaters = self.layout.lone_count
         kinds = {"fixed coupler": self.netlist.size - self.node_count - heaters, "lone heater": heaters}
         return [count(number, kind) for kind, number in kinds.items() if number]
+
+    @property
+    def size_in_words(self) -> str:
+        counts = [count(self.modes, "mode"), count(self.node_count, "node"), *self.loose_counts]
+        return f"{', '.join(counts)}, depth {self.depth:,}"
 
     @cached_property
     def inputs(self) -> Indices:
@@ -259,8 +263,7 @@ class Mesh:
         return display(self)
 
     def __repr__(self) -> str:
-        sizes = [f"{self.modes} modes", f"{self.node_count} nodes", *self.loose_counts, f"depth {self.depth}"]
-        return f"<Mesh {self.title}: {', '.join(sizes)}>"
+        return f"<Mesh {self.title}: {self.size_in_words}>"
 
 
 def check_mesh(mesh: object) -> None:

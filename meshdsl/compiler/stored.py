@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from meshdsl.base.arrays import Flags, Indices, inverse_permutation, is_permutation
+from meshdsl.base.arrays import Flags, Indices, is_permutation
 from meshdsl.base.documents import Document
 from meshdsl.compiler.build import compile_netlist
 from meshdsl.compiler.mesh import Mesh
@@ -15,12 +15,6 @@ from meshdsl.language.values import Value
 from meshdsl.optics.cell import LONE_HEATER, Cell, Part, PartKind, Term, loose_coupler
 
 FIRST_VERSION, VERSION_WITH_PARTS = 1, 2
-
-
-def ports_in_order(netlist: Netlist, order: Indices) -> Indices:
-    """The number that each of the netlist's ports has when its elements are counted in this order."""
-    number_of = inverse_permutation(order)
-    return np.concatenate([np.arange(netlist.modes), (netlist.modes + 2 * number_of[:, None] + [0, 1]).ravel()])
 
 
 def version_for(mesh: Mesh) -> int:
@@ -33,7 +27,7 @@ def mesh_to_json(mesh: Mesh) -> Document:
     """Nodes are stored column after column, then loose elements as written. Ports are numbered as in a Netlist."""
     netlist = mesh.netlist
     order = np.concatenate([mesh.netlist_order, np.flatnonzero(~netlist.is_node)])
-    ports = ports_in_order(netlist, order)
+    ports = netlist.ports_in_order(order)
     wiring = {
         "name": mesh.name,
         "parameters": mesh.parameters,

@@ -57,8 +57,7 @@ def _size(check: Check, name: Word) -> str:
         return ""
     if mesh is None or (name.rule.data == "place" and not placed):
         return ""
-    sizes = [count(mesh.modes, "mode"), count(mesh.node_count, "node"), *mesh.loose_counts, f"depth {mesh.depth:,}"]
-    return f"`{mesh.title}`: {', '.join(sizes)}"
+    return f"`{mesh.title}`: {mesh.size_in_words}"
 
 
 def _elements(check: Check, word: Word, around: Definition) -> str:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from meshdsl.base.arrays import Flags, Indices, frozen
+from meshdsl.base.arrays import Flags, Indices, frozen, inverse_permutation
 from meshdsl.language.diagnostics import Origin
 from meshdsl.language.values import Value
 from meshdsl.optics.cell import Cell, Role
@@ -93,6 +93,11 @@ class Netlist:
         heater_tops = self.modes + 2 * np.flatnonzero(self.is_heater)
         sink_of[heater_tops] = sink_of[heater_tops + 1]
         return sink_of
+
+    def ports_in_order(self, order: Indices) -> Indices:
+        """The number that each port has when the elements are counted in this order."""
+        of_elements = self.modes + 2 * inverse_permutation(order)[:, None] + [0, 1]
+        return np.concatenate([np.arange(self.modes), of_elements.ravel()])
 
     def ports_between(self, start: int, end: int) -> list[int]:
         """The ports on a way from one node to another that passes no third, or an empty list."""

@@ -11,7 +11,6 @@ from matplotlib import colors
 from meshdsl.base.errors import count
 from meshdsl.compiler.graph import CycleError
 from meshdsl.compiler.mesh import Mesh
-from meshdsl.compiler.stored import ports_in_order
 from meshdsl.language.netlist import Netlist
 from meshdsl.pictures.dot import label, new_graph, port_style
 from meshdsl.pictures.overlays import GREY, RED, Overlay
@@ -34,7 +33,7 @@ def dag(mesh: Mesh, overlay: Overlay, title: str) -> pydot.Dot:
         outputorder="edgesfirst",
     )
     netlist, order, flat = mesh.netlist, mesh.element_order, mesh.layout.flat
-    ports, labels = ports_in_order(netlist, order), [mesh.element_name(place) for place in range(len(order))]
+    ports, labels = netlist.ports_in_order(order), [mesh.element_name(place) for place in range(len(order))]
     _add_wiring(graph, labels, ports[netlist.feeds[order]].tolist(), ports[netlist.outputs].tolist(), overlay)
     ranks = [
         [f"in{k}" for k in range(mesh.modes)],

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from meshdsl.base.arrays import Complexes, Flags, Floats
 from meshdsl.base.errors import MeshError, count
 from meshdsl.compiler.mesh import Mesh
-from meshdsl.compiler.stored import ports_in_order
 from meshdsl.control.outcome import Fault
 from meshdsl.optics.kernel import apply_nodes
 from meshdsl.optics.node import node_matrices
@@ -121,7 +120,7 @@ def path_overlay(mesh: Mesh) -> Overlay:
     overlay = Overlay(
         _by_place(mesh, dict.fromkeys(path, RED)), keys=[(RED, f"critical path: {count(len(path), 'node')}")]
     )
-    ports = ports_in_order(mesh.netlist, mesh.element_order)
+    ports = mesh.netlist.ports_in_order(mesh.element_order)
     for before, after in pairwise(mesh.netlist_order[list(path)].tolist()):
         overlay.wires |= dict.fromkeys(ports[mesh.netlist.ports_between(before, after)].tolist(), (RED, 3.2))
     return overlay
