@@ -6,28 +6,23 @@ from meshdsl.base.arrays import Complexes
 
 
 def matrix_error(actual: Complexes, target: Complexes) -> float:
-    """E = ‖V − U‖_F / √N."""
-    return float(np.linalg.norm(actual - target) / np.sqrt(len(target)))
+    """E = ‖V − U‖_F / √N. For a block of any shape, its shorter side stands for N."""
+    return float(np.linalg.norm(actual - target) / np.sqrt(min(target.shape)))
+
+
+def _scaled(actual: Complexes, target: Complexes) -> Complexes:
+    return np.asarray(actual * (np.linalg.norm(target) / max(float(np.linalg.norm(actual)), 1e-300)))
 
 
 def aligned(actual: Complexes, target: Complexes) -> Complexes:
     """Scale a chip's matrix to the target's norm and give each row its best phase."""
-    scale = np.linalg.norm(target) / max(float(np.linalg.norm(actual)), 1e-300)
     overlap = np.sum(actual.conj() * target, axis=1, keepdims=True)
-    result: Complexes = actual * scale * np.exp(1j * np.angle(overlap))
-    return result
-
-
-def programmed_error(actual: Complexes, target: Complexes) -> float:
-    """E for a chip, whose overall loss and output phases nullification does not set."""
-    return matrix_error(aligned(actual, target), target)
+    return np.asarray(_scaled(actual, target) * np.exp(1j * np.angle(overlap)))
 
 
 def block_error(actual: Complexes, target: Complexes, *, output_phases: bool = False) -> float:
-    """`programmed_error` for a block of any shape, whose shorter side stands for N. It may count output phases."""
-    scale = np.linalg.norm(target) / max(float(np.linalg.norm(actual)), 1e-300)
-    matched = actual * scale if output_phases else aligned(actual, target)
-    return float(np.linalg.norm(matched - target) / np.sqrt(min(target.shape)))
+    """E for a chip, whose overall loss does not count. Nor do its output phases, unless they are asked for."""
+    return matrix_error(_scaled(actual, target) if output_phases else aligned(actual, target), target)
 
 
 def fidelity(actual: Complexes, target: Complexes) -> float:

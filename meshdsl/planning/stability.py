@@ -8,7 +8,7 @@ from meshdsl.base.arrays import Complexes, Floats, Indices
 from meshdsl.optics.jit import in_kernels, jit_when_busy
 from meshdsl.optics.kernel import BLOCK, apply_node, apply_nodes, empty_block
 from meshdsl.optics.layout import Layout
-from meshdsl.optics.measures import programmed_error
+from meshdsl.optics.measures import block_error
 from meshdsl.optics.node import magnitude, node_matrices, phase_factor
 from meshdsl.optics.settings import Settings
 from meshdsl.planning.probes import probe_counts
@@ -36,7 +36,7 @@ def error_gain(layout: Layout, settings: Settings, inputs: Complexes, probes: in
         slips = _SLIP * rng.uniform(-1, 1, (layout.node_count, 2))
         slipped = layout.with_loose(node_matrices(settings.theta + slips[:, 0], settings.phi + slips[:, 1]))
         builds = _nullified(layout, inputs, probes, slips), slipped
-        squares += [programmed_error(through(build), ideal) ** 2 for build in builds]
+        squares += [block_error(through(build), ideal) ** 2 for build in builds]
     return math.sqrt(squares[0] / squares[1])
 
 

@@ -6,9 +6,9 @@ from meshdsl.base.arrays import Complexes, Indices
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.optics.cell_settings import cell_settings
 from meshdsl.optics.kernel import apply_nodes
-from meshdsl.optics.measures import fidelity
+from meshdsl.optics.measures import fidelity, matrix_error
 from meshdsl.optics.node import node_matrices
-from meshdsl.optics.parts import COUPLER
+from meshdsl.optics.parts import COUPLER, heater_values
 from meshdsl.optics.settings import Settings
 from meshdsl.planning.loss import Loss, element_transmission
 from meshdsl.solvers.target import Target
@@ -33,9 +33,9 @@ def uncorrected_error(
     own, parts = cell_settings(mesh.layout, settings, mesh.node_build), mesh.parts
     errors = np.zeros(len(parts))
     errors[parts.kinds == COUPLER] = sigma * rng.standard_normal(np.count_nonzero(parts.kinds == COUPLER))
-    controls = np.concatenate([np.stack([own.theta, own.phi], axis=1).ravel(), own.lone])
+    controls = heater_values(own)
     actual, wanted = _blocks(_matrix(mesh, parts.lanes, parts.matrices(controls, errors), own), mesh, settings, target)
-    return float(np.linalg.norm(actual - wanted) / np.sqrt(min(wanted.shape)))
+    return matrix_error(actual, wanted)
 
 
 def _matrix(mesh: Mesh, lanes: Indices, matrices: Complexes, settings: Settings) -> Complexes:
