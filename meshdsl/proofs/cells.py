@@ -9,6 +9,7 @@ cell can null any input exactly when the band is the whole sphere, which takes t
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,10 +34,14 @@ def check_cell(cell: Cell) -> list[Finding]:
 def _check_unitary(cell: Cell) -> Finding:
     angle = sp.Symbol("a", real=True)
     for kind in sorted({part.kind for part in cell.parts}):
-        matrix = kind_matrix(kind, angle)
-        if not (matrix.H * matrix - sp.eye(2)).applyfunc(sp.trigsimp).is_zero_matrix:
+        if not _is_unitary(kind_matrix(kind, angle).as_immutable()):
             return Finding("cell unitary", "refuted", f"a {kind} of '{cell.name}' is not unitary")
     return Finding("cell unitary", "proved", f"each part of '{cell.name}' is unitary at any angle, so their product is")
+
+
+@cache
+def _is_unitary(matrix: sp.ImmutableMatrix) -> bool:
+    return bool((matrix.H * matrix - sp.eye(2)).applyfunc(sp.trigsimp).is_zero_matrix)
 
 
 def _check_reach(cell: Cell) -> list[Finding]:
@@ -158,6 +163,7 @@ class _Turn:
         return True if ring(trace).rem(minimal) == 0 else None if others else False
 
 
+@cache
 def check_two_step(node: Any = node_matrix) -> Finding:
     """Pai et al.'s theorem: minimising over phi at any split, then over theta, nulls the tap."""
     theta, phi, delta = sp.symbols("theta phi delta", real=True)
