@@ -245,6 +245,42 @@ def test_independent_wiring_errors_come_together():
         ("modes 2; column { column { } }", "cannot hold another"),
         ('modes 2; let n = 3; require n % 2 == 0, "n must be even"', "it fails for n = 3"),
         ("modes 2; use mzi; use compact", "two different cells"),
+        ("modes 2; inputs [0]; inputs [1]", "inputs is set twice"),
+        ("modes 2; outputs []", "this list of outputs is empty"),
+        ("modes 2; outputs [2]", "no waveguide 2"),
+        ("modes 2; inputs [1, 1]", "named twice"),
+        ("modes 2; inputs 2", "did you mean range(2)"),
+        ("modes 2; inputs 0:2", "range(start, stop)"),
+        ("modes 2; inputs = [0]", "leave out the '='"),
+        ("inputs [0]; modes 2", "modes is not set"),
+        ("modes 2; node(0, 1) as singlearm", "did you mean 'single_arm'"),
+        ("modes 2; use mzi; use compact", "node(a, b) as name"),
+        ("modes 2; coupler(1, 1)", "a coupler cannot couple waveguide 1 to itself"),
+        ("modes 2; coupler(0, 1, theta)", "unknown name 'theta'"),
+        ("modes 2; coupler(0, 1, pi / 0)", "division by zero"),
+        ("modes 2; coupler(0, 1, [1])", "must be an integer"),
+        ("modes 2; heater(2)", "no waveguide 2"),
+        ("modes 2; heater(0, 1)", "expected ')'"),
+        ("modes 2; heater h(0); node h(0, 1)", "are named 'h'"),
+        ("modes 1; heater(in[0])", "write heater name(...)"),
+        ("modes 1; heater h(in[0]); out[0] = h.top", "a heater has no port 'top'"),
+        ("modes 1; heater h(in[0]); out[0] = in[0]", "h.out is never used"),
+        ("modes 2; node a(in[0], in[1]); out[0] = a.out; out[1] = a.top", "write a.top or a.bottom"),
+        ("modes 1; heater h(h.out); out[0] = in[0]", "h.out feeds h"),
+        ("modes 1; coupler c(in[0], h.out); heater h(c.top); out[0] = c.bottom", "loops back through 2 elements"),
+        ("modes 4; column { node a(0, 1); coupler c(1, 2); node b(2, 3) }", "a.bottom feeds c"),
+        ("modes 2 // the number of modes\n", "comments start with #"),
+        ("modes 2 // two\n", "comments start with #"),
+        ("modes 2 % two modes, in all\n", "comments start with #"),
+        ("modes 2 % what?\n", "comments start with #"),
+        ("modes 2; node(0, 1) // one node\n", "comments start with #"),
+        ("\n% a title\nmodes 2", "comments start with #"),
+        ("modes 2 /* two */", "comments start with #"),
+        ("/* two */ modes 2", "comments start with #"),
+        ("modes 2; for k in reversed(range(2)) { }", "range(n)[::-1]"),
+        ("modes 4; place butterfly(4)", "place butterfly(n = 4)"),
+        ("modes 4; let k = 8; place mirrored butterfly(k // 2)", "place butterfly(n = k // 2)"),
+        ("modes 4; place part(k) } mesh part(size) { modes size", "place part(size = k)"),
     ],
 )
 def test_errors_name_the_place_the_cause_and_the_mend(body, expected):
@@ -252,6 +288,10 @@ def test_errors_name_the_place_the_cause_and_the_mend(body, expected):
     assert expected in text
     assert "<text>:" in text
     assert "hint:" in text
+
+
+def test_a_true_remainder_is_not_taken_for_a_comment():
+    assert "comment" not in message("mesh m { modes 4; node(5 % 4, 2] }")
 
 
 def test_columns_that_feed_each_other_are_refused():

@@ -46,7 +46,6 @@ def test_library_cells_verify_and_their_matrices_are_the_numeric_ones(cell):
         *(("benes", n, d, "not universal") for n, d in ((8, 48), (16, 128), (32, 320), (512, None))),
         ("benes", 4, 16, "universal"),  # it is the fractal mesh of that size
         ("braid", 4, 16, "universal"),
-        ("braid", 6, 36, "undecided"),
         ("rectangular", 32, 1024, "universal"),
         ("rectangular", 128, 16384, "universal"),
     ],

@@ -76,7 +76,7 @@ def test_exact_constructions(name, construction, sizes):
 def test_meshes_with_no_construction_are_fitted_and_stay_undecided(name):
     assert solved(meshdsl.load(name, n=6), haar(6, 1)).method.startswith("least squares")
     report = meshdsl.verify(name, n=6)
-    assert (report.dimension, report.reach.verdict) == (36, "undecided")
+    assert (report.ok, report.dimension, report.reach.verdict) == (True, 36, "undecided")
 
 
 def test_a_fractal_is_known_in_any_numbering():
