@@ -11,7 +11,7 @@ import numpy as np
 
 from meshdsl.base.arrays import Complexes
 from meshdsl.base.errors import MeshError
-from meshdsl.base.files import PathLike, as_path, decode, is_file, read_bytes, write_text
+from meshdsl.base.files import PathLike, as_path, decode, is_file, plain_spaces, read_bytes, write_text
 
 Document = dict[str, Any]
 
@@ -43,7 +43,7 @@ def parse_json(data: bytes, label: str, wanted: str = "valid JSON", mend: str = 
         return record
 
     try:
-        return json.loads(decode(data, label).replace("\xa0", " "), object_pairs_hook=without_repeats)
+        return json.loads(plain_spaces(decode(data, label)), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise MeshError(f"{label}:{error.lineno}:{error.colno}: this is not {wanted} ({error.msg}); {mend}") from None
     except (RecursionError, ValueError):

@@ -99,6 +99,11 @@ def plain_lines(text: str) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def plain_spaces(text: str) -> str:
+    """Spaces of every kind become plain ones, but for tabs. Those of no width go, as does the mark of a joined file."""
+    return re.sub(r"[^\S\n\t ]", " ", text.replace("\u200b", "").replace("\ufeff", ""))
+
+
 def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):

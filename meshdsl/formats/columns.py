@@ -1,8 +1,5 @@
 """Columns of measurements whose headings are not known beforehand: in text, in arrays or in JSON."""
 
-import math
-import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,15 +11,15 @@ from meshdsl.base.documents import parse_json
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike, as_path, decode, read_bytes
 from meshdsl.formats.array_files import binary_arrays
+from meshdsl.formats.json_tables import is_flat, json_columns
 from meshdsl.formats.numbers import cell_problem, check_decimal_marks, is_missing, real_cell
-from meshdsl.formats.tables import SEPARATORS, is_comment, split_cells, table_lines
+from meshdsl.formats.tables import table_lines
+from meshdsl.formats.text_layout import TextTable, cell_at, find_table, is_word, sample_of
 from meshdsl.formats.units import find_unit, split_heading, split_reading
 
 LIMIT = 64 * 2**20
 _MOST_COLUMNS = 2000
 _LONGEST_HEADING = 200
-_SAMPLED_LINES = 200
-_SHORTEST_SERIES = 8
 _OVERRANGE = 1e20  # meters report it as 9.9e37 and the like
 
 
@@ -35,10 +32,15 @@ class Column:
     cells: list[str]  # none are kept of a long table
     places: list[str]  # file:line, for each cell
     values: Floats  # NaN where a cell holds no reading
+    short_row: str = ""  # the place of the table's first row that stops before its last number
 
     @property
     def title(self) -> str:
         return self.heading or f"column {self.number}"
+
+    @property
+    def is_in_decibels(self) -> bool:
+        return self.unit.lower().startswith("db")
 
     def take(self, rows: list[int]) -> "Column":
         cells, places = [self.cells[row] for row in rows], [self.places[row] for row in rows]
@@ -69,7 +71,7 @@ def read_columns(path: PathLike) -> dict[str, list[Column]]:
     elif as_path(path).suffix.lower() == ".json":
         tables = dict(_from_json(parse_json(data, label), label, ()))
     else:
-        tables = {"": text_columns(table_lines(decode(data, label)), label)}
+        tables = {"": _from_text(table_lines(decode(data, label)), label)}
     return {name: columns for name, columns in tables.items() if len(columns) > 1}
 
 
@@ -87,21 +89,16 @@ def _from_arrays(arrays: dict[str, Any], label: str) -> list[Column]:
 
 
 def _from_json(item: Any, label: str, keys: tuple[str, ...]) -> Iterator[tuple[str, list[Column]]]:
-    """A table is an object with lists of numbers, or a list of records, at any depth up to 8."""
-    if isinstance(item, list) and item and all(isinstance(row, dict) and _is_flat(row.values()) for row in item):
-        item = {key: [row.get(key) for row in item] for key in item[0]}
+    """A table is an object with lists of numbers, or one in another shape, at any depth up to 8."""
+    item = json_columns(item) or item
     members = item.items() if isinstance(item, dict) else enumerate(item) if isinstance(item, list) else ()
     lists = []
     for key, value in members:
-        if isinstance(value, list) and _is_flat(value):
+        if isinstance(value, list) and is_flat(value):
             lists.append((key if isinstance(key, str) else "", value))
         elif len(keys) < 8:
             yield from _from_json(value, label, (*keys, str(key)))
     yield "/".join(keys), _equally_long(lists, ":".join([label, "/".join(keys)]).rstrip(":"))
-
-
-def _is_flat(values: Any) -> bool:
-    return not any(isinstance(value, list | dict) for value in values)
 
 
 def _check_width(width: int, label: str) -> None:
@@ -117,47 +114,21 @@ def _equally_long(named: Sequence[tuple[str, Sequence[object]]], label: str) -> 
     return [_column(k, name, "", [str(value) for value in values], places) for k, (name, values) in enumerate(kept)]
 
 
-def text_columns(lines: list[str], label: str) -> list[Column]:
-    sample = [line for line in lines if line.strip() and not is_comment(line)]
-    sample = sample[:: len(sample) // _SAMPLED_LINES + 1]
-    separator = max(SEPARATORS, key=lambda mark: sum(_numeric_share(split_cells(line, mark)) for line in sample))
-    full_rows = [cells for line in sample if _numeric_share(cells := split_cells(line, separator))]
-    if not full_rows:
-        return []
-    width = Counter(map(len, full_rows)).most_common(1)[0][0]
-    is_headed = any(len(split_cells(line, separator)) == width for line in sample[: len(sample) - len(full_rows)])
-    if len(full_rows) < _SHORTEST_SERIES <= width and not is_headed:  # saved by rows, each perhaps after its name
-        series = [(cells[0], cells[1:]) if _is_word(cells[0]) else ("", cells) for cells in full_rows]
-        return _equally_long(series, label)
-    _check_width(width, label)
-    tally = Counter(k for cells in full_rows for k, cell in enumerate(cells) if _number(cell) is not None)
-    numeric = sorted(k for k, times in tally.items() if times >= min(len(full_rows) / 2, 6))
+def _from_text(lines: list[str], label: str) -> list[Column]:
+    sample = sample_of(lines)
+    if sample.is_by_rows:
+        return _equally_long([(row[0], row[1:]) if is_word(row[0]) else ("", row) for row in sample.rows], label)
+    table = find_table(lines, sample, label)
+    return columns_of(table, list(table.rows())) if table else []
 
-    rows = {number: split_cells(line, separator) for number, line in enumerate(lines) if line.strip(' \t,;|"')}
-    kinds = {number: _kind(cells, numeric) for number, cells in rows.items() if not is_comment(lines[number])}
-    start = _first_data_line(kinds, rows, numeric)
-    if start is None:
-        return []
-    above = [_heading_cells(lines[number], separator, width) for number in rows if number < start]
-    headings, units = _headings(above, numeric)
-    end = max(number for number, kind in kinds.items() if kind == "data")
-    repeats = {lines[number] for number in rows if number < start}
-    body = [number for number in kinds if start <= number <= end and lines[number] not in repeats]
-    for number in body:
-        if any(rows[number][max(width, len(headings)) :]):
-            raise MeshError(
-                f"{label}:{number + 1}: this row has more cells than the others; "
-                "put quotes round any cell that holds the separator"
-            )
-    if len(headings) > 1 and any(_at(rows[start], k) for k in range(len(headings), width)):
-        raise MeshError(
-            f"{label}:{start + 1}: this row has more cells than there are headings; "
-            "head every column, and put quotes round any cell that holds the separator"
-        )
-    places = [f"{label}:{number + 1}" for number in body]
+
+def columns_of(table: TextTable, rows: list[tuple[str, list[str]]]) -> list[Column]:
+    _check_width(len(table.headings), table.label)
+    places = [place for place, _ in rows]
+    short_row = next((place for place, cells in rows if len(cells) < table.numeric_width), "")
     return [
-        _column(k, _at(headings, k), _at(units, k), [_at(rows[number], k) for number in body], places)
-        for k in range(max(width, len(headings)))
+        replace(_column(k, heading, unit, [cell_at(cells, k) for _, cells in rows], places), short_row=short_row)
+        for k, (heading, unit) in enumerate(zip(table.headings, table.units, strict=True))
     ]
 
 
@@ -174,83 +145,3 @@ def _column(number: int, heading: str, unit_beneath: str, cells: list[str], plac
         unit = usual.symbol
     values = within_range(np.array([real_cell(cell) for cell in cells], dtype=np.float64))
     return Column(number, heading[:_LONGEST_HEADING], name, unit, cells, places, values)
-
-
-def _number(cell: str) -> float | None:
-    value = real_cell(cell)
-    return real_cell(split_reading(cell)[0]) if value is None else value
-
-
-def _at(cells: list[str], index: int) -> str:
-    return cells[index] if index < len(cells) else ""
-
-
-def _numeric_share(cells: list[str]) -> float:
-    """0 for a line with fewer than two numbers, which is no row of a table."""
-    numbers = sum(_number(cell) is not None for cell in cells)
-    return numbers / sum(map(bool, cells)) if numbers > 1 else 0.0
-
-
-def _kind(cells: list[str], numeric: list[int]) -> str:
-    """A row that might be damaged data is data, so that it is reported and not skipped."""
-    own = [_at(cells, k) for k in numeric]
-    values = [_number(cell) for cell in own]
-    if all(value is None for value in values):
-        return "text"
-    has_decimals = any(value is not None and math.isfinite(value) and value % 1 for value in values)
-    is_numbering = not own[0] and values[1:] == list(range(len(own) - 1))  # pandas: ",0,1"
-    starts_with_a_word = values[0] is None and not is_missing(own[0])
-    if is_numbering or (starts_with_a_word and not has_decimals):
-        return "text"
-    return "setting" if starts_with_a_word else "data"
-
-
-def _first_data_line(kinds: dict[int, str], rows: dict[int, list[str]], numeric: list[int]) -> int | None:
-    """The top of the first run of three rows of data. Settings such as `Wavelength,1550.1` may stand above it."""
-    run: list[int] = []
-    under_headings = False
-    for number, kind in kinds.items():
-        if kind == "text" or (kind == "setting" and not under_headings):
-            run, under_headings = [], all(_is_word(_at(rows[number], k)) for k in numeric)
-        else:
-            run.append(number)
-            if sum(kinds[line] == "data" for line in run) == 3:
-                break
-    return run[0] if any(kinds[line] == "data" for line in run) else None
-
-
-def _is_word(cell: str) -> bool:
-    return bool(cell) and _number(cell) is None
-
-
-def _heading_cells(line: str, separator: str, width: int) -> list[str]:
-    """Above numbers that are set apart by spaces, the headings may hold spaces too."""
-    line = re.sub(r'^("?)\s*[#%]+ *', r"\1", line)
-    splits = [split_cells(line, separator)]
-    if separator == " ":
-        splits = [re.split(r" {2,}|\t", line.strip()), split_cells(line, ",")]
-        splits += [re.findall(r"[^\s(\[]+(?: *[(\[][^)\]]*[)\]])?", line), split_cells(line, " ")]
-        splits += [re.split(r"(?<=[)\]]) +", line.strip())]
-    return next((cells for cells in splits if len(cells) == width), splits[0] if separator != " " else [line])
-
-
-def _headings(above: list[list[str]], numeric: list[int]) -> tuple[list[str], list[str]]:
-    """The last row that names the columns, and the row of units, if one stands beneath it."""
-
-    def is_units(cells: list[str]) -> bool:
-        known = [cell for cell in cells if find_unit(cell) or re.fullmatch(r"[(\[].*[)\]]|a\.u\.|s|ms", cell)]
-        return 2 * len(known) >= sum(cell not in ("", "-") for cell in cells) and bool(known)
-
-    def is_names(cells: list[str]) -> bool:
-        """The first may be blank, above an index. `Wavelength,1550` is a setting, and `Current,0,1` names outputs."""
-        own = [_at(cells, k) for k in numeric]
-        is_setting = len(own) == 2 and own[0] != "" and real_cell(own[1]) is not None
-        return all(own[1:]) and not is_setting and not all(re.fullmatch(r"[-=:+ ]*", cell) for cell in cells)
-
-    names = [k for k, cells in enumerate(above) if is_names(cells)]
-    units = [k for k, cells in enumerate(above) if is_units(cells)]
-    if units and units[-1] >= len(above) - 2 and (higher := [k for k in names if k == units[-1] - 1]):
-        return above[higher[0]], above[units[-1]]
-    if not names:  # too few headings for the row beneath: that is reported
-        return (above[-1] if above and len(above[-1]) > 1 and all(map(_is_word, above[-1])) else []), []
-    return above[names[-1]], []

@@ -1,19 +1,21 @@
-"""Text tables too long to keep every cell of. The top shows the layout, and the rest is read straight into numbers."""
+"""Text tables too long to keep every cell of. The top tells the columns, which are read straight into numbers."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from meshdsl.base.arrays import Floats
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike, as_path, read_text
-from meshdsl.formats.columns import LIMIT, Column, text_columns, within_range
+from meshdsl.formats.columns import LIMIT, Column, columns_of, within_range
 from meshdsl.formats.numbers import cell_problem, check_decimal_marks, is_missing, real_cell
-from meshdsl.formats.tables import SEPARATORS, is_comment, split_cells, table_lines
+from meshdsl.formats.tables import table_lines
+from meshdsl.formats.text_layout import find_table, sample_of
 
 _LONGEST = 2**30
-_TOP_LINES = 200
+_TOP_ROWS = 200
 
 
 def is_long(path: PathLike) -> bool:
@@ -27,28 +29,19 @@ def is_long(path: PathLike) -> bool:
 def read_long_columns(path: PathLike, choose: Callable[[list[Column]], dict[str, Column]]) -> dict[str, Column]:
     """`choose` is given the columns of the top, and names those to read in full. It must refuse an empty list."""
     lines = table_lines(read_text(path, _LONGEST))
-    top = text_columns(lines[:_TOP_LINES], str(path))
-    chosen = choose(top)
+    table = find_table(lines, sample_of(lines), str(path))
+    chosen = choose(columns_of(table, list(islice(table.rows(), _TOP_ROWS))) if table else [])
+    assert table
     columns = list(chosen.values())
-    start = int(top[0].places[0].rpartition(":")[2]) - 1
-    separator = min(SEPARATORS, key=lambda mark: abs(len(split_cells(lines[start], mark)) - len(top)))
-    above = set(lines[:start])
-    rows, places = [], []
-    for number, line in enumerate(lines[start:], start + 1):
-        if line.strip(' \t,;|"') and not is_comment(line) and line not in above:
-            places.append(f"{path}:{number}")
-            cells = split_cells(line, separator)
-            if any(cells[len(top) :]):
-                raise MeshError(
-                    f"{places[-1]}: this row has more cells than the others; "
-                    "put quotes round any cell that holds the separator"
-                )
-            cells += [""] * (len(top) - len(cells))
-            rows.append(_values([cells[column.number] for column in columns], columns, places[-1]))
-    table = np.transpose(rows)
+    rows, places, short_row = [], [], ""
+    for place, cells in table.rows():
+        short_row = short_row or place * (len(cells) < table.numeric_width)
+        cells += [""] * (len(table.headings) - len(cells))
+        places.append(place)
+        rows.append(_values([cells[column.number] for column in columns], columns, place))
     return {
-        name: replace(column, cells=[], places=places, values=values)
-        for (name, column), values in zip(chosen.items(), table, strict=True)
+        name: replace(column, cells=[], places=places, values=values, short_row=short_row)
+        for (name, column), values in zip(chosen.items(), np.transpose(rows), strict=True)
     }
 
 

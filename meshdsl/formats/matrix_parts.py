@@ -11,6 +11,7 @@ from meshdsl.base.arrays import Complexes
 from meshdsl.base.errors import MeshError, MeshWarning
 
 LAYOUTS = ("real", "pairs", "blocks")
+_LARGEST = 1e100  # whose square does not overflow
 _WORDS = {
     "real": ("real", "re"),
     "imaginary": ("imaginary", "imag", "img", "im"),
@@ -111,7 +112,7 @@ def unlabelled(matrix: Complexes, label: str, gap: int | None, modes: int | None
 
     `is_complex` tells that a title says so. `modes` is the size of the mesh, if it is known.
     """
-    if matrix.ndim != 2 or matrix.imag.any():
+    if matrix.ndim != 2 or matrix.imag.any() or np.abs(matrix).max(initial=0) > _LARGEST:
         return matrix
     rows, columns = matrix.shape
     is_doubled = max(rows, columns) == 2 * min(rows, columns) > 2
@@ -152,7 +153,7 @@ def _rounding(matrix: Complexes) -> float:
 
 def _is_unitary(matrix: Complexes, slack: float) -> bool:
     """Up to a factor."""
-    if len(matrix) != matrix.shape[1] or not 0 < np.abs(matrix).max() < 1e100:
+    if len(matrix) != matrix.shape[1] or not matrix.any():
         return False
     gram = matrix @ matrix.conj().T
     return bool(

@@ -1,7 +1,6 @@
 """A matrix in text, as programs print it and spreadsheets save it."""
 
 import cmath
-import csv
 import re
 import warnings
 
@@ -9,9 +8,11 @@ import numpy as np
 
 from meshdsl.base.arrays import Complexes
 from meshdsl.base.errors import MeshError, MeshWarning, count
+from meshdsl.base.files import plain_spaces
 from meshdsl.formats.drawn_matrices import undrawn
 from meshdsl.formats.matrix_rows import Row, Unreadable, find_rows
 from meshdsl.formats.numbers import cell_problem, complex_cell, is_missing, parse_number
+from meshdsl.formats.tables import names_the_rows, split_cells
 
 _COLUMN_BLOCK = re.compile(r"\s*Columns? (\d+)( (through|and) \d+)?:?\s*$")
 _SCALE = re.compile(r"\s*(\d\.\d+e[+-]\d+)\s*\*\s*$")
@@ -32,7 +33,7 @@ def variables_in(text: str) -> dict[str, str]:
 
 
 def parse_matrix(text: str, label: str) -> Complexes:
-    text = re.sub(r"[^\S\n\t]", " ", text.replace("−", "-").replace("–", "-").replace("\u200b", ""))
+    text = plain_spaces(text).replace("−", "-").replace("–", "-")
     text = _COMMENT.sub("", text)
     if re.search(r"\.\.\.(?![ \t]*\n)|…", text):
         raise MeshError(f"{label} holds '...', so it was printed in part; save it with numpy.save or writematrix")
@@ -70,7 +71,7 @@ def _read_block(rows: list[Row]) -> Complexes:
     failures = []
     for separator in separators:
         try:
-            return _table(rows, [_cells(row.text, separator) for row in rows], decimal_comma=separator != ",")
+            return _table(rows, [split_cells(row.text, separator) for row in rows], decimal_comma=separator != ",")
         except Unreadable as failure:
             failures.append(failure)
     readings = []
@@ -87,15 +88,6 @@ def _read_block(rows: list[Row]) -> Complexes:
     square = [matrix for matrix in readings if len(matrix) == matrix.shape[1] > 1]
     is_numpys = len(re.findall("j", rows[-1].text)) == readings[-1].shape[1]
     return square[0] if square else readings[-1 if is_numpys else 0]
-
-
-def _cells(text: str, separator: str) -> list[str]:
-    try:
-        return [
-            cell.strip().strip("'") for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-        ]
-    except csv.Error:
-        return [text]
 
 
 def _words(text: str, joining: str) -> list[str]:
@@ -118,11 +110,13 @@ def _table(rows: list[Row], cells: list[list[str]], *, decimal_comma: bool) -> C
     for row in cells:
         while row and not row[-1]:
             row.pop()
+    if len(cells) > 2 and cells[0] == [str(k) for k in range(len(cells[-1]) - 1)]:  # pandas prints no corner
+        cells[0].insert(0, "")
     values = [[value(cell) for cell in row] for row in cells]
     first = next((k for k in range(len(rows)) if not _is_heading(cells[k], values[k], len(cells[-1]))), None)
     if first is None:
         raise Unreadable(rows[-1].line, f"'{rows[-1].text.strip()[:40]}' is no row of numbers; save the matrix again")
-    labelled = int(_has_row_labels(cells, values, first))
+    labelled = _label_columns(cells, values, first)
     width = len(cells[first]) - labelled
     for k in range(first, len(rows)):
         for column, entry in enumerate(values[k][labelled:]):
@@ -152,7 +146,7 @@ def _is_heading(cells: list[str], values: list[complex | None], width: int) -> b
     starts_with_a_word = values[0] is None and not cells[0][:1].isdigit() and not _is_lost(cells[0])
     if len(cells) != width:
         return starts_with_a_word
-    is_numbering = numbers in _countings(width - 1) and not cells[0]
+    is_numbering = numbers in _countings(len(numbers)) and all(map(names_the_rows, cells[: width - len(numbers)]))
     return starts_with_a_word and (is_numbering or 2 * len(numbers) < len(cells))
 
 
@@ -164,9 +158,13 @@ def _countings(length: int) -> list[list[int]]:
     return [list(range(length)), list(range(1, length + 1))]
 
 
-def _has_row_labels(cells: list[list[str]], values: list[list[complex | None]], first: int) -> bool:
-    leading = [row[0] if row else 0 for row in values[first:]]
-    if all(entry is None for entry in leading):
-        return min(map(len, cells[first:])) > 1 and (len(leading) > 1 or first > 0)
-    corner_is_blank = first > 0 and cells[first - 1][:1] == [""]
-    return corner_is_blank and leading in _countings(len(leading))
+def _label_columns(cells: list[list[str]], values: list[list[complex | None]], first: int) -> int:
+    """How many columns at the left only name the rows: one of text, or any that count under a heading such as 'id'."""
+    rows, headings = values[first:], cells[first - 1] if first else []
+    is_text = min(map(len, rows)) > 1 and all(row[0] is None for row in rows) and (len(rows) > 1 or first > 0)
+    labelled = int(is_text)
+    for k in range(labelled, min(len(headings), *map(len, rows))):
+        if not (names_the_rows(headings[k]) and [row[k] for row in rows] in _countings(len(rows))):
+            break
+        labelled += 1
+    return labelled

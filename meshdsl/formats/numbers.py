@@ -96,6 +96,16 @@ def complex_cell(cell: str) -> complex | None:
     return None if _BRACKETED.fullmatch(cell) else parse_number(cell if "." in cell else cell.replace(",", "."))
 
 
+def natural(name: str) -> list[str | int]:
+    """A key that sorts h2 before h10."""
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def is_blank(cell: str) -> bool:
+    """Empty, as MATLAB, pandas, R or Origin writes a cell that was never filled."""
+    return cell.lower() in ("", "nan", "na", "-", "--")
+
+
 def is_missing(cell: str) -> bool:
     """Empty, or a program's or a meter's word for a value that it lacks."""
     return bool(_MISSING.fullmatch(cell))

@@ -18,7 +18,7 @@ from meshdsl.formats.numbers import cell_problem
 from meshdsl.formats.units import Unit, find_unit
 
 _INPUT = "input"
-_OUTPUT = re.compile(r"out(?:put)?[_\[(]?([0-9]{1,9})[\])]?")
+_OUTPUT = re.compile(r"out(?:put)?_?([0-9]{1,9})")
 _LAYOUT = "head the columns input, each heater's name with its unit, as in 'c0.n0.theta (V)', and out[0] onwards"
 
 
@@ -45,7 +45,14 @@ def read_reading_table(path: PathLike, mesh: Mesh) -> ReadingTable:
             powers[:, port] = _linear(found[name], str(path))
     drives = np.array([_filled(column) for column in heaters]).reshape(-1, rows).T
     units = [_drive_unit(column, str(path)) for column in heaters]
-    return ReadingTable(_inputs(found[_INPUT], mesh), drives, units, powers, found[_INPUT].places)
+    inputs = _inputs(found[_INPUT], mesh)
+    if place := found[_INPUT].short_row:  # a lost cell moves all that follow it
+        raise MeshError(
+            f"{place}: this row has fewer cells than the others; write NaN for a missing power, or remove it"
+        )
+    for port in mesh.outputs[np.isnan(powers[:, mesh.outputs]).all(axis=0)][:1]:
+        raise MeshError(f"{path}: the column '{found[f'out[{port}]'].title}' holds no power; check that it was saved")
+    return ReadingTable(inputs, drives, units, powers, found[_INPUT].places)
 
 
 def _needed(tables: Iterable[list[Column]], mesh: Mesh, label: str) -> dict[str, Column]:
@@ -65,15 +72,20 @@ def _tidy(name: str) -> str:
     return "".join(name.split())
 
 
+def _folded(name: str) -> str:
+    """What is left of a name where case and punctuation are lost, as in the name of a MATLAB variable."""
+    return "_".join(re.findall(r"[^\W_]+", name.lower()))
+
+
 def _by_meaning(columns: Sequence[Column], mesh: Mesh, label: str) -> dict[str, Column]:
     exact = {_tidy(name): name for name in mesh.heaters}
-    folded = {key.lower(): name for key, name in exact.items()}
-    if len(folded) < len(exact):  # two names differ only in case
+    folded = {_folded(key): name for key, name in exact.items()}
+    if len(folded) < len(exact):  # two names fold alike
         folded = {}
     found: dict[str, Column] = {}
     for column in columns:
         keys = [_tidy(column.heading), _tidy(column.name)]
-        meanings = (exact.get(key) or folded.get(key.lower()) or _port_heading(key.lower()) for key in keys)
+        meanings = (exact.get(key) or folded.get(_folded(key)) or _port_heading(_folded(key)) for key in keys)
         if meaning := next(filter(None, meanings), None):
             if (parse_port(meaning, "out") or 0) >= mesh.modes:
                 raise MeshError(
@@ -118,8 +130,8 @@ def _drive_unit(column: Column, label: str) -> Unit:
 
 def _linear(column: Column, label: str) -> Floats:
     unit = find_unit(column.unit)
-    if unit and unit.quantity == "decibels":
-        watts = 1e-3 if unit.symbol == "dBm" else 1.0
+    if column.is_in_decibels:
+        watts = 1e-3 if unit and unit.symbol == "dBm" else 1.0
         return np.asarray(watts * 10 ** (np.minimum(column.values, 300) / 10))
     read = column.values[~np.isnan(column.values)]
     if not unit and np.sum(read < 0) > 0.9 * len(read):

@@ -10,19 +10,15 @@ from meshdsl.base.arrays import Complexes, Floats
 from meshdsl.base.errors import MeshError, MeshWarning
 from meshdsl.base.files import PathLike
 from meshdsl.formats.numbers import cell_problem, check_decimal_marks, complex_cell
-from meshdsl.formats.tables import Row, read_table
+from meshdsl.formats.tables import Row, names_the_rows, read_table
 
-_NAMES_A_ROW = re.compile(
-    r"(\w*_|sample|row|image)?(id|idx|index|uuid)|unnamed:_0|(sample|row|file)(_?(name|no\.?|number))?|name|no\.?|nr\.?"
-)
 _SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
 
 
 def read_samples(path: PathLike) -> tuple[Complexes, Floats]:
     """Features of shape (samples, features), and labels."""
     rows = read_table(path, ("label",))
-    names = [name for name in (rows[0].units if rows else ()) if name and name != "label"]
-    names = [name for name in names if not _NAMES_A_ROW.fullmatch(name)]
+    names = [name for name in (rows[0].units if rows else ()) if name != "label" and not names_the_rows(name)]
     if not names:
         raise MeshError(f"{path} has no features; give a row for each sample, with columns beside 'label'")
     for row in rows[-3:]:

@@ -84,33 +84,33 @@ def load_settings(path: PathLike, mesh: Mesh) -> Settings:
     lone = dict.fromkeys(mesh.heaters[2 * mesh.node_count :], np.nan)
     needed = ("name", "lone") if lone and not mesh.node_count else ("name", "theta", "phi")
     rows = _json_rows(path) if is_json else read_table(path, needed)
-    if rows and "version" in rows[-1].units and not rows[-1].text("version"):
+    if rows and "version" in rows[-1].units and not rows[-1].has("version"):
         raise MeshError(f"{rows[-1].place}: the last row has no version, so the file may be cut short; save it again")
     phases, gamma = np.full((mesh.node_count, 2), np.nan), np.full(mesh.modes, np.nan)
     seen: dict[str, str] = {}
     for row in rows:
         name = "".join(row.text("name").split())
-        if row.text("version"):
+        if row.has("version"):
             check_version(path, "settings", int(row.number("version")), _VERSION)
-        if seen.setdefault(f"{name} {bool(row.text('theta') or row.text('lone'))}", row.place) != row.place:
+        if seen.setdefault(f"{name} {row.has('theta') or row.has('lone')}", row.place) != row.place:
             raise MeshError(f"{row.place}: '{name}' is set twice; keep one row for it")
-        if name in lone and not (row.text("gamma") and name.startswith("out[")):
-            if row.text("theta") or row.text("phi") or not row.text("lone"):
+        if name in lone and not (row.has("gamma") and name.startswith("out[")):
+            if row.has("theta") or row.has("phi") or not row.has("lone"):
                 raise MeshError(f"{row.place}: {name} is a lone heater; put its phase in a column headed 'lone'")
             lone[name] = _radians(row, "lone")
             continue
-        if row.text("lone"):
+        if row.has("lone"):
             raise MeshError(f"{row.place}: {mesh.title} has no lone heater '{name}'; {suggest(name, lone)}")
         output = re.fullmatch(r"out\[(\d{1,9})\]", name)
-        if output and not row.text("theta"):
+        if output and not row.has("theta"):
             if int(output[1]) >= mesh.modes:
                 raise MeshError(f"{row.place}: {mesh.title} has no {name}; check the mesh and its size")
             gamma[int(output[1])] = _radians(row, "gamma")
             continue
         node = mesh.node(name, row.place)
-        if row.text("gamma"):
+        if row.has("gamma"):
             raise MeshError(f"{row.place}: gamma belongs to an output, not to a node; put it in a row named out[k]")
-        if row.text("column") and row.number("column") != node.column:
+        if row.has("column") and row.number("column") != node.column:
             raise MeshError(
                 f"{row.place}: {name} is in column {node.column} of {mesh.title}, not {row.text('column')}; "
                 "check the mesh"
@@ -130,7 +130,7 @@ def load_settings(path: PathLike, mesh: Mesh) -> Settings:
             f"{path} has a theta far past pi; if the angles are in degrees, head the columns 'theta (deg)' and so on"
         )
         warnings.warn(message, MeshWarning, stacklevel=2)
-    miss = next((row.number("target_error") for row in rows if row.text("target_error")), None)
+    miss = next((row.number("target_error") for row in rows if row.has("target_error")), None)
     return Settings(phases[:, 0], phases[:, 1], np.nan_to_num(gamma), list(lone.values()), miss)
 
 

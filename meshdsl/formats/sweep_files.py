@@ -13,6 +13,7 @@ from meshdsl.base.arrays import Floats
 from meshdsl.base.errors import MeshError, MeshWarning, count
 from meshdsl.base.files import PathLike, as_path
 from meshdsl.formats.columns import Column, read_columns
+from meshdsl.formats.numbers import natural
 from meshdsl.formats.sweep_columns import NoSweep, Pairing, pair_columns, quantity, says
 from meshdsl.formats.units import find_unit
 
@@ -66,13 +67,9 @@ def sweep_files(sources: Sequence[PathLike]) -> dict[Path, bool]:
             raise MeshError(f"cannot read {source}: {error.strerror}; check its name and permissions") from None
         if not found:
             raise MeshError(f"{source} has no files of sweeps; name a file, or a folder of .csv or .txt files")
-        for file in sorted(found, key=_natural_order):
+        for file in sorted(found, key=lambda file: natural(str(file).lower())):
             files.setdefault(file, False)
     return files
-
-
-def _natural_order(file: Path) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file).lower())
 
 
 def read_sweeps(path: PathLike, drive: str | None, power: list[str], exponent: int | None) -> list[Sweep]:
@@ -185,7 +182,7 @@ def _linear(light: Column, values: Floats) -> tuple[Floats, str]:
     unit = find_unit(light.unit)
     symbol = unit.symbol if unit else light.unit
     is_negative = len(values) > 0 and values.mean() < 0
-    if symbol in _LINEAR_UNITS or re.match(r"(?i)db", symbol):
+    if light.is_in_decibels:
         is_loss = says(light, "loss|attenuation|il") and not is_negative
         return 10 ** (np.clip(-values if is_loss else values, -300, 300) / 10), _LINEAR_UNITS.get(symbol, "")
     if is_negative and quantity(light) in ("current", "voltage"):  # a photodiode, or an inverting amplifier

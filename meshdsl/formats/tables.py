@@ -4,25 +4,34 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from meshdsl.base.errors import MeshError
-from meshdsl.base.files import PathLike, read_text, write_text
-from meshdsl.formats.numbers import cell_problem, real_cell
+from meshdsl.base.files import PathLike, plain_spaces, read_text, write_text
+from meshdsl.formats.numbers import cell_problem, is_blank, real_cell
+from meshdsl.formats.units import is_row_of_units
 
 SEPARATORS = ";\t|, "
 _LIMIT = 256 * 2**20
+_MOST_LINES_IN_A_CELL = 8
+_NAMES_THE_ROWS = re.compile(
+    r"(\w*_|sample|row|image)?(id|idx|index|uuid)|(sample|row|file)(_?(name|no\.?|number))?|name|no\.?|nr\.?|"
+)
 
 
 @dataclass(frozen=True)
 class Row:
     place: str  # file:line
     cells: dict[str, str]  # a row that stops early lacks the last columns
-    units: dict[str, str]  # for every column: what its heading has in brackets, in lower case
+    units: dict[str, str]  # for every column: what stands in its heading's brackets or beneath it, in lower case
 
     def text(self, column: str) -> str:
         return self.cells.get(column, "")
+
+    def has(self, column: str) -> bool:
+        return not is_blank(self.text(column))
 
     def number(self, column: str) -> float:
         value = real_cell(self.text(column))
@@ -32,8 +41,13 @@ class Row:
 
 
 def column_key(heading: str) -> str:
-    """'Drive (mA)' and ' drive' both name the column 'drive'."""
-    return "_".join(re.split(r"[(\[]", heading.lstrip("#% "))[0].lower().split())
+    """'Drive (mA)' and ' drive' both name the column 'drive'. What pandas calls a column with no heading names none."""
+    key = "_".join(re.split(r"[(\[](?!\d+[)\]])", heading.lstrip("#% "))[0].lower().split())
+    return "" if key.startswith("unnamed:") else key
+
+
+def names_the_rows(heading: str) -> bool:
+    return bool(_NAMES_THE_ROWS.fullmatch(column_key(heading)))
 
 
 def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
@@ -52,7 +66,15 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
 
 
 def table_lines(text: str) -> list[str]:
-    return re.sub(r"[^\S\n\t]", " ", text.replace("\u200b", "")).split("\n")
+    """A row that a line break in a cell has cut is whole on its first line. Rules and empty rows are empty lines."""
+    lines = plain_spaces(text).split("\n")
+    for k, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', line):
+            below = lines[k + 1 : k + _MOST_LINES_IN_A_CELL]
+            last = next((j for j, more in enumerate(below) if more.count('"') % 2), None)
+            if last is not None and re.match(r'([^"]|"")*"([,;\t]|$)', below[last]):
+                lines[k : k + last + 2] = [" ".join([line, *below[: last + 1]]), *[""] * (last + 1)]
+    return [line if line.strip(' \t,;|"-=:+') else "" for line in lines]
 
 
 def is_comment(text: str) -> bool:
@@ -61,33 +83,51 @@ def is_comment(text: str) -> bool:
 
 
 def split_cells(line: str, separator: str) -> list[str]:
+    """A quote that is never closed stays in its cell, and does not swallow the others."""
+    quote = "\0" if line.count('"') % 2 else '"'
     try:
-        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True, quotechar=quote), [])
     except csv.Error:
         return [line]
     return [cell.strip().removeprefix("'") for cell in cells]
 
 
+def body_rows(label: str, lines: list[str], start: int, separator: str, width: int) -> Iterator[tuple[str, list[str]]]:
+    """The place and the cells of each row from `start` on, without comments and repeats of the lines above."""
+    skipped = {"", *lines[:start]}
+    for number, line in enumerate(lines[start:], start + 1):
+        if line not in skipped and not is_comment(line):
+            cells = split_cells(line, separator)
+            if any(cells[width:]):
+                raise too_many_cells(f"{label}:{number}")
+            yield f"{label}:{number}", cells
+
+
+def too_many_cells(place: str) -> MeshError:
+    return MeshError(
+        f"{place}: this row has more cells than the table has columns; "
+        "head every column, and put quotes round any cell that holds the separator"
+    )
+
+
 def _rows(label: str, lines: list[str], start: int, separator: str, headings: list[str]) -> list[Row]:
     keys = [column_key(heading) for heading in headings]
-    units = {
-        key: "".join(re.findall(r"[(\[](.*?)[)\]]", heading)).strip().lower()
-        for key, heading in zip(keys, headings, strict=True)
-    }
     for key in filter(None, keys):
         if keys.count(key) > 1:
             raise MeshError(f"{label}:{start}: two columns are headed '{key}'; remove or rename one")
+    width = max(k for k, key in enumerate(keys, 1) if key)
+    units = ["".join(re.findall(r"[(\[](.*?)[)\]]", heading)) for heading in headings]
+    first = next((k for k in range(start, len(lines)) if lines[k]), start - 1)
+    if first >= start and is_row_of_units(beneath := split_cells(lines[first], separator)):
+        units = [below.strip("()[]- ") or unit for unit, below in zip_longest(units, beneath, fillvalue="")]
+        start = first + 1
+    unit_of = {key: unit.strip().lower() for key, unit in zip(keys, units, strict=False)}
+    gaps = [k for k in range(width) if not keys[k] and any(keys[:k])]  # columns at the left may be an index
     rows = []
-    for number, line in enumerate(lines[start:], start + 1):
-        cells = split_cells(line, separator)
-        if not any(cells) or is_comment(cells[0]) or [column_key(cell) for cell in cells] == keys:
-            continue
-        if any(cell for key, cell in zip(keys + [""] * len(cells), cells, strict=False) if not key and keys[0]):
-            raise MeshError(
-                f"{label}:{number}: this row has more cells than there are headings; "
-                "put quotes round any cell that holds the separator"
-            )
-        rows.append(Row(f"{label}:{number}", dict(zip(keys, cells, strict=False)), units))
+    for place, cells in body_rows(label, lines, start, separator, width):
+        if any(cells[k] for k in gaps if k < len(cells)):
+            raise too_many_cells(place)
+        rows.append(Row(place, dict(zip(keys, cells, strict=False)), unit_of))
     return rows
 
 

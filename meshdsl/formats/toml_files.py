@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from meshdsl.base.errors import MeshError, suggest
-from meshdsl.base.files import PathLike, read_text
+from meshdsl.base.files import PathLike, plain_spaces, read_text
 
 _LIMIT = 16 * 2**20
 
@@ -21,7 +21,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    text = re.sub(r"[^\S\n\t]", " ", read_text(path, _LIMIT))  # TOML itself forbids non-breaking spaces
+    text = plain_spaces(read_text(path, _LIMIT))
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

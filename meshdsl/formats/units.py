@@ -25,6 +25,7 @@ _UNITS = {
 }
 # The last two are µ as it comes out when a file's encoding is mistaken.
 _SPELLINGS = {"milli": "m", "micro|[µμ]|âµ|î¼": "u", "nano": "n", "amp(ere)?s?": "a", "volts?": "v", "watts?": "w"}
+_OTHER_UNITS = re.compile(r"(?i)[(\[](?![\d.]).*[)\]]|a\.u\.|m?s|deg(rees?)?|radians?|pi|[°π]|ohms?")
 
 
 def find_unit(text: str) -> Unit | None:
@@ -33,6 +34,11 @@ def find_unit(text: str) -> Unit | None:
     for spelling, symbol in _SPELLINGS.items():
         key = re.sub(spelling, symbol, key)
     return _UNITS.get(key)
+
+
+def is_row_of_units(cells: list[str]) -> bool:
+    known = sum(bool(find_unit(cell) or _OTHER_UNITS.fullmatch(cell)) for cell in cells)
+    return 2 * known >= sum(cell not in ("", "-") for cell in cells) and known > 0
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -44,6 +50,10 @@ def split_heading(heading: str) -> tuple[str, str]:
             return " ".join(heading.replace(found[0], " ").split()), found[1].strip()
     if find_unit(heading):
         return heading, heading
+    # MATLAB's readtable makes `Current_mA_` of the first, and R `Current..mA.`. MATLAB's `Current__A_` has lost a µ.
+    mangled = re.fullmatch(r"(.+?)(?:_|\.+)(_?[AVW]|[^\W_]+)[_.]", heading)
+    if mangled and find_unit(mangled[2].lstrip("_")):
+        return mangled[1], mangled[2]
     suffix = re.fullmatch(r"(.+?)(?: in |[\s_/,-]+)([^\s_/,-]+)", heading)
     # "Port A" is no current.
     if suffix and find_unit(suffix[2]) and (suffix[2].lower() != "a" or re.search(r"(?i)curr|^i(?![a-z])", suffix[1])):

@@ -181,8 +181,7 @@ def read_bench(path: PathLike, mesh: Mesh | None = None) -> BenchFile:
     settings = validate(_File, values, str(path))
     entries = list(flattened(settings.channels, f"{path}: channels"))
     if settings.pins:
-        number_keys = HeaterSpec.model_fields.keys() - {"drive"}
-        entries += read_pin_map(file.parent / settings.pins.replace("\\", "/"), settings.instruments, number_keys)
+        entries += read_pin_map(file.parent / settings.pins.replace("\\", "/"), settings.instruments)
     pins: dict[str, Pin] = {}
     problems = []
     for name, entry, place in entries:

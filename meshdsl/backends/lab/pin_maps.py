@@ -1,7 +1,6 @@
 """Pin maps, as tables, JSON or the [channels] of a bench file. Each becomes entries of one shape."""
 
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,9 +8,11 @@ from meshdsl.backends.lab.pin_names import RULE, role_of
 from meshdsl.base.documents import parse_json
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import decode, read_bytes
-from meshdsl.formats.tables import column_key, read_table
+from meshdsl.formats.json_tables import json_columns
+from meshdsl.formats.numbers import is_blank, real_cell
+from meshdsl.formats.tables import column_key, names_the_rows, read_table
 
-_TEXT_KEYS = {"name", "instrument", "drive"}
+_TEXT_KEYS = {"instrument", "drive"}
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "description", ""}
 _WRAPPERS = {"pins", "channels", "pin_map", "pinmap"}
 _LIMIT, _DEEPEST = 16 * 2**20, 8
@@ -32,17 +33,14 @@ def flattened(table: Mapping[str, Any], place: str, prefix: str = "") -> Iterato
             yield Entry(prefix + key, entry, place)
 
 
-def read_pin_map(path: Path, instruments: Collection[str], number_keys: Collection[str]) -> list[Entry]:
+def read_pin_map(path: Path, instruments: Collection[str]) -> list[Entry]:
     """A key that is not known is kept, so that a misspelt limit is refused and cannot pass for a remark."""
     data = read_bytes(path, _LIMIT)
     if path.suffix.lower() == ".json" or decode(data, str(path)).lstrip().startswith(("{", "[{", "[\n")):
         entries = list(_json_entries(parse_json(data, str(path)), str(path), instruments))
     else:
-        entries = []
-        for row in read_table(path, ("name", "instrument", "channel")):
-            filled = [key for key in row.cells if row.text(key) and key != "name"]
-            keys = {key: row.number(key) if key in number_keys else row.text(key) for key in filled}
-            entries.append(Entry(row.text("name"), keys | {"channel": row.number("channel")}, row.place))
+        rows = read_table(path, ("name", "channel"))
+        entries = [Entry(row.text("name"), _keyed(row.cells, row.place), row.place) for row in rows]
     return [entry._replace(keys=_tidied(entry.keys)) for entry in entries]
 
 
@@ -79,33 +77,30 @@ def _records(value: Any, place: str) -> list[Any] | None:
     """A list of records; or the columns that MATLAB and pandas write, turned into one."""
     if isinstance(value, list):
         return value
-    if not isinstance(value, dict) or not {"name", "channel"} <= set(map(column_key, value)):
+    columns = json_columns(value) or value
+    if not isinstance(columns, dict) or not {"name", "channel"} <= set(map(column_key, columns)):
         return None
-    columns = {key: dict(enumerate(cells)) if isinstance(cells, list) else cells for key, cells in value.items()}
-    if not all(isinstance(cells, dict) for cells in columns.values()):
+    if not all(isinstance(cells, list) for cells in columns.values()):
         return [value]
-    rows, *others = columns.values()
-    if any(cells.keys() != rows.keys() for cells in others):
+    if len(set(map(len, columns.values()))) > 1:
         raise MeshError(f"{place}: its columns differ in length; give every pin a cell in each")
-    return [{key: cells[row] for key, cells in columns.items()} for row in rows]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _keyed(record: Mapping[str, Any], place: str) -> dict[str, Any]:
     keys = {column_key(key): value for key, value in record.items()}
     if len(keys) < len(record):
         raise MeshError(f"{place}: two of the keys {', '.join(record):.100} mean the same; remove one")
-    return {key: value for key, value in keys.items() if value not in (None, "", [])}
+    return {key: value for key, value in keys.items() if value not in (None, []) and not is_blank(str(value))}
 
 
 def _tidied(keys: dict[str, Any]) -> dict[str, Any]:
     """Spreadsheets and their exports give a number as text, and a channel as 3.0."""
-    keys = {
-        key: value.strip() if isinstance(value, str) else value for key, value in keys.items() if key not in _REMARKS
-    }
+    keys = {key: value for key, value in keys.items() if key not in _REMARKS and not names_the_rows(key)}
     for key, value in keys.items():
-        if isinstance(value, str) and key not in _TEXT_KEYS and "_" not in value:
-            with suppress(ValueError):
-                keys[key] = float(value)
+        if isinstance(value, str):
+            number = None if key in _TEXT_KEYS else real_cell(value.strip())
+            keys[key] = value.strip() if number is None else number
     if isinstance(channel := keys.get("channel"), float) and channel.is_integer():
         keys["channel"] = int(channel)
     return keys

@@ -1,7 +1,6 @@
 """Choose the converter for a tool, and read and write its files."""
 
 import json
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import yaml
 
 from meshdsl.base.documents import complex_to_json, parse_json
 from meshdsl.base.errors import MeshError, UsageError, suggest
-from meshdsl.base.files import PathLike, as_path, check_suffix, decode, read_bytes, write_text
+from meshdsl.base.files import PathLike, as_path, check_suffix, decode, plain_spaces, read_bytes, write_text
 from meshdsl.compiler.mesh import Mesh, check_mesh
 from meshdsl.formats.array_files import binary_arrays
 from meshdsl.formats.peers import neurophox, perceval, rotations, sax, strawberryfields
@@ -150,7 +149,7 @@ _UniqueKeyLoader.add_constructor("tag:yaml.org,2002:python/tuple", _tuple)
 
 def _parse_yaml(text: str, label: str) -> Any:
     try:
-        return _UniqueKeyLoader(re.sub(r"[^\S\n]", " ", text.expandtabs(4))).get_single_data()
+        return _UniqueKeyLoader(plain_spaces(text).expandtabs(4)).get_single_data()
     except yaml.MarkedYAMLError as error:
         line = f":{error.problem_mark.line + 1}" if error.problem_mark else ""
         raise MeshError(f"{label}{line}: this is not valid YAML ({error.problem}); correct that line") from None

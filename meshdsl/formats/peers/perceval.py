@@ -158,9 +158,12 @@ def _deserialised(content: Any) -> Any:
 def _unzipped(text: str) -> str:
     if not text.startswith(zipped := f"{PREFIX}zip:"):
         return text
-    data = zlib.decompressobj().decompress(b64decode(text.removeprefix(zipped)), _UNZIPPED_BYTES)
+    stream = zlib.decompressobj()
+    data = stream.decompress(b64decode(text.removeprefix(zipped)), _UNZIPPED_BYTES)
     if len(data) == _UNZIPPED_BYTES:
         raise MeshError(f"this unpacks to more than the limit of {_UNZIPPED_BYTES // 2**20} MB")
+    if not stream.eof:
+        raise MeshError("this is cut short; save it again")
     return data.decode()
 
 

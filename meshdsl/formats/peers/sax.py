@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from meshdsl.compiler.mesh import Mesh
+from meshdsl.formats.numbers import natural
 from meshdsl.formats.peers.design import identifier
 from meshdsl.formats.peers.netlists.components import COMBINER, LOOSE
-from meshdsl.formats.peers.netlists.ports import natural
 from meshdsl.formats.peers.pieces import Piece, has_other_cells, pieces_of
 from meshdsl.optics.settings import Settings
 

@@ -4,9 +4,10 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from meshdsl.base.errors import MeshError, MeshWarning, suggest
+from meshdsl.formats.numbers import natural
 from meshdsl.formats.peers.netlists.cells import Flat
 from meshdsl.formats.peers.netlists.components import NO_INPUT, NO_OUTPUT, End, Instance, Role
 from meshdsl.formats.peers.netlists.waveguides import (
@@ -40,10 +41,6 @@ class Boundary:
     outputs: list[Port] = field(default_factory=list)
     turned: dict[Instance, bool] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
-
-
-def natural(name: str) -> list[Any]:
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def _by_name(ports: Sequence[Port]) -> list[Port]:
