@@ -2,7 +2,6 @@
 
 import io
 import json
-import warnings
 import zipfile
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike, as_path, atomic_writer, write_text
 from meshdsl.base.limits import DATA_FILE_BYTES
+from meshdsl.formats.mat_files import read_mat
 
 
 def binary_arrays(data: bytes, label: str) -> dict[str, Any] | None:
@@ -24,7 +24,7 @@ def binary_arrays(data: bytes, label: str) -> dict[str, Any] | None:
         if data.startswith(b"PK\x03\x04"):
             return _npz(data, label)
         if data.startswith(b"MATLAB ") and data[126:128] in (b"IM", b"MI"):
-            return _mat(data)
+            return read_mat(data)
     except MeshError:
         raise
     except Exception as error:  # NumPy, zipfile and SciPy report a damaged file in a dozen ways
@@ -42,19 +42,6 @@ def _npz(data: bytes, label: str) -> dict[str, Any]:
         raise MeshError(f"{label} unpacks to more than the limit of {4 * DATA_FILE_BYTES // 2**30} GB")
     with np.load(io.BytesIO(data), allow_pickle=False) as archive:
         return dict(archive)
-
-
-def _mat(data: bytes) -> dict[str, Any]:
-    from scipy import io as matlab
-    from scipy import sparse
-
-    with warnings.catch_warnings(action="ignore"):
-        variables = matlab.loadmat(io.BytesIO(data))
-    return {
-        name: value.toarray() if sparse.issparse(value) else value
-        for name, value in variables.items()
-        if not name.startswith("__")
-    }
 
 
 def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:

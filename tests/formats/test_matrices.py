@@ -127,3 +127,17 @@ def test_damaged_matrices_give_mesh_errors(folder):
     np.savez("m.npz", U=M)
     binaries = [(folder / name).read_bytes() for name in ("m.npy", "m.npz")]
     assert refusals(folder / "m.txt", [text.encode() for text in TEXTS.values()] + binaries, read_matrix, 2000) > 500
+
+
+def test_a_damaged_mat_file_cannot_crash_scipy(folder):
+    """A wrong type, or a part that is promised and missing, would end the whole process."""
+    savemat("m.mat", {"V": np.eye(2), "U": M})
+    whole, outcomes = (folder / "m.mat").read_bytes(), set()
+    for at in range(128, len(whole)):
+        for byte in (0, 8):
+            (folder / "m.mat").write_bytes(whole[:at] + bytes([byte]) + whole[at + 1 :])
+            try:
+                outcomes.add(read_matrix("m.mat:U").shape)
+            except MeshError as error:
+                outcomes.add("damaged" in str(error))
+    assert {True, (2, 2)} <= outcomes
