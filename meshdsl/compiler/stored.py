@@ -121,6 +121,8 @@ def _cell(stored: Document) -> Cell:
     )
     if any(part.kind not in get_args(PartKind) for part in parts):
         raise ValueError("its cell has an unknown part")
+    if not all(term.control in (None, 0, 1) and abs(term.coefficient) < 1e100 for _, angle in parts for term in angle):
+        raise ValueError("its cell has an impossible angle")
     theta, phi = stored["controls"]
     cell = Cell(str(stored["name"]), (theta, phi), parts, role=stored.get("role", "node"))
     if cell.role != "node" and cell not in (LONE_HEATER, loose_coupler(parts[0].angle)):

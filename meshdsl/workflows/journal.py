@@ -5,7 +5,7 @@ import json
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO, cast
@@ -13,7 +13,7 @@ from typing import Any, TextIO, cast
 import numpy as np
 
 from meshdsl.base.arrays import Complexes, Floats
-from meshdsl.base.documents import check_version, complex_to_json
+from meshdsl.base.documents import Document, check_version, complex_to_json
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import check_writable, read_text, write_text
 from meshdsl.compiler.mesh import Mesh
@@ -23,6 +23,7 @@ from meshdsl.control.drives import Drives
 from meshdsl.planning.plan import Plan
 
 VERSION = 2  # which added the entries of an OutputBackend
+_LONGEST = 2**31
 
 
 class Journal:
@@ -104,7 +105,7 @@ def open_journal(
     subject["plan"] = _fingerprint(plan)
     check_writable(path)
     if resume:
-        write_text(path, read_text(path).rpartition("\n")[0] + "\n")  # without a line that the crash cut short
+        write_text(path, "\n".join([*_whole_lines(path), ""]))
     elif path.exists():
         path.replace(path.with_suffix(".previous" + path.suffix))
     with path.open("a", encoding="utf-8") as stream:
@@ -113,26 +114,54 @@ def open_journal(
         yield journal
 
 
+def _whole_lines(path: Path) -> list[str]:
+    """Without a last line that a crash cut short."""
+    lines = read_text(path, _LONGEST).split("\n")
+    try:
+        json.loads(lines[-1])
+    except (RecursionError, ValueError):
+        lines.pop()
+    return lines
+
+
+def replay(path: Path, take: Callable[[Document], None]) -> Document:
+    """Pass each entry to `take`, and return the first. An entry that it trips over is reported as damage."""
+    heading: Document = {}
+    for number, line in enumerate(_whole_lines(path), 1):
+        if not line.strip():
+            continue
+        try:
+            entry = json.loads(line)
+            check_version(path, "journal", entry.get("version"), VERSION)
+            heading = heading or entry | {"phase_span": float(entry["phase_span"])}
+            drives = np.array(entry.get("drive", entry.get("heaters", ())), dtype=np.float64)
+            if not (0 < heading["phase_span"] < math.inf and np.allclose(drives, drives.clip(0, 1))):
+                raise ValueError
+            take(entry)
+        except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError):
+            raise MeshError(f"{path}:{number}: this journal is damaged; remove this line and those after it") from None
+    if not heading:
+        raise MeshError(f"the journal {path} is empty; start the run afresh")
+    return heading
+
+
 def read_journal(path: Path, plan: Plan) -> tuple[Drives, int]:
     """The drives of the columns that a run finished, half drive elsewhere, and how many it finished."""
     if not path.exists():
         raise MeshError(f"there is no journal {path} to resume from; run without --resume")
     layout, finished, span = plan.mesh.layout, 0, 0.0
     heaters = np.full((layout.node_count, 2), 0.5)
-    for number, line in enumerate(read_text(path).split("\n")[:-1], 1):
-        try:
-            entry = json.loads(line)
-            check_version(path, "journal", entry.get("version"), VERSION)
-            if number == 1 and entry["plan"] != _fingerprint(plan):
-                raise MeshError(f"{path} is the journal of another plan; give the same plan, or run without --resume")
-            span = float(entry.get("phase_span", span))
-            if "drive" in entry:
-                heaters[layout.span(entry["column"])] = entry["drive"]
-            finished = int(entry.get("finished", finished))
-            if not 0 <= finished <= layout.depth:
-                raise ValueError
-        except (AttributeError, LookupError, TypeError, ValueError):
-            raise MeshError(f"{path}:{number}: this journal is damaged; run without --resume") from None
+
+    def take(entry: Document) -> None:
+        nonlocal finished, span
+        if not span and entry["plan"] != _fingerprint(plan):
+            raise MeshError(f"{path} is the journal of another plan; give the same plan, or run without --resume")
+        span = float(entry.get("phase_span", span))
+        if "drive" in entry:
+            heaters[layout.span(range(layout.depth).index(entry["column"]))] = entry["drive"]
+        finished = range(layout.depth + 1).index(entry.get("finished", finished))
+
+    replay(path, take)
     heaters[layout.starts[finished] :] = 0.5
     return Drives(plan.mesh, span, heaters), finished
 

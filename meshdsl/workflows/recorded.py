@@ -1,6 +1,5 @@
 """Readings that were taken earlier: by a lab's own software, or by a run that kept a journal."""
 
-import json
 import logging
 import math
 from pathlib import Path
@@ -11,17 +10,16 @@ import numpy as np
 from meshdsl.backends.lab.bench_file import BenchFile, read_bench
 from meshdsl.backends.lab.pin_names import heater_pins
 from meshdsl.base.arrays import Floats
-from meshdsl.base.documents import check_version
+from meshdsl.base.documents import Document
 from meshdsl.base.errors import MeshError, UsageError
-from meshdsl.base.files import PathLike, as_path, read_text
+from meshdsl.base.files import PathLike, as_path
 from meshdsl.base.limits import check_number
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.formats.reading_tables import ReadingTable, read_reading_table
 from meshdsl.twin.readings import Readings
-from meshdsl.workflows.journal import VERSION, mesh_fingerprint
+from meshdsl.workflows.journal import mesh_fingerprint, replay
 
 _ROUNDING = 1.001  # a drive that was printed with three digits may pass full drive by this much
-_LONGEST_JOURNAL = 2**31
 _log = logging.getLogger("meshdsl")
 
 
@@ -100,35 +98,24 @@ def _by_figures(table: ReadingTable, label: str, pi_drive: float, full_drive: fl
 
 
 def read_reading_journal(path: Path, mesh: Mesh) -> Recorded:
-    """Every whole reading of a journal. A last line that a crash cut short is none."""
-    heading: dict[str, Any] = {}
+    """Every whole reading of a journal."""
     state: dict[str, Any] = {}
     inputs, drives, powers = [], [], []
     shapes = {"port": (), "heaters": (len(mesh.heaters),), "outputs": (mesh.modes,)}
-    for number, line in enumerate(read_text(path, _LONGEST_JOURNAL).split("\n")[:-1], 1):
-        try:
-            entry = json.loads(line)
-            if number == 1:
-                heading = _checked_heading(entry, path, mesh)
-            for key in shapes.keys() & entry.keys():
-                state[key] = np.array(entry[key], dtype=np.float64).reshape(shapes[key])
-            if "outputs" in entry:
-                inputs.append(state["port"])
-                drives.append(state["heaters"])
-                powers.append(state["outputs"])
-        except (AttributeError, LookupError, OverflowError, TypeError, ValueError):
-            raise MeshError(f"{path}:{number}: this journal is damaged; remove this line and those after it") from None
-    if not heading:
-        raise MeshError(f"{path} holds no readings; learn afresh")
+
+    def take(entry: Document) -> None:
+        if "phase_span" in entry and entry.get("mesh") != mesh_fingerprint(mesh):
+            raise MeshError(f"{path} is not the journal of learning {mesh.title}; give the same mesh, or learn afresh")
+        for key in shapes.keys() & entry.keys():
+            state[key] = np.array(entry[key], dtype=np.float64).reshape(shapes[key])
+        if "outputs" in entry:
+            inputs.append(range(mesh.modes).index(state["port"].item()))
+            drives.append(state["heaters"])
+            powers.append(state["outputs"])
+
+    heading = replay(path, take)
     rows = [
         np.reshape(kept, (len(inputs), *shapes[key]))
         for key, kept in zip(shapes, (inputs, drives, powers), strict=True)
     ]
     return Recorded(Readings(*rows), heading["phase_span"], heading)
-
-
-def _checked_heading(entry: dict[str, Any], path: Path, mesh: Mesh) -> dict[str, Any]:
-    check_version(path, "journal", entry.get("version"), VERSION)
-    if entry.get("mesh") != mesh_fingerprint(mesh):
-        raise MeshError(f"{path} is not the journal of learning {mesh.title}; give the same mesh, or learn afresh")
-    return entry | {"phase_span": float(entry["phase_span"])}
