@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -43,7 +44,6 @@ def _path(uri: str) -> Path | None:
 
 class MeshServer(LanguageServer):
     def __init__(self) -> None:
-        # Whole texts, since pygls would split a line at a form feed or U+2028 in applying a part.
         super().__init__("meshdsl", __version__, text_document_sync_kind=lsp.TextDocumentSyncKind.Full)
         self.files: dict[str, _OpenFile] = {}
         self.checks: dict[str, Check] = {}
@@ -86,9 +86,22 @@ async def _opened(server: MeshServer, params: lsp.DidOpenTextDocumentParams) -> 
 
 async def _changed(server: MeshServer, params: lsp.DidChangeTextDocumentParams) -> None:
     file = params.text_document
-    for change in params.content_changes[-1:]:
-        server.files[file.uri] = _OpenFile(change.text, file.version)
-        await server.check_again(file.uri)
+    text = server.files[file.uri].text if file.uri in server.files else ""
+    for change in params.content_changes:  # we ask for whole texts, but some clients send parts
+        start, end = 0, len(text)
+        if isinstance(change, lsp.TextDocumentContentChangePartial):
+            start, end = (_offset(server, text, position) for position in (change.range.start, change.range.end))
+        text = text[:start] + change.text + text[end:]
+    server.files[file.uri] = _OpenFile(text, file.version)
+    await server.check_again(file.uri)
+
+
+def _offset(server: MeshServer, text: str, position: lsp.Position) -> int:
+    """Unlike pygls, this ends no line at a form feed or U+2028."""
+    lines, codec = io.StringIO(text, newline="").readlines(), server.workspace.position_codec
+    line = "".join(lines[position.line : position.line + 1]).rstrip("\r\n")
+    within = lsp.Position(0, min(position.character, codec.client_num_units(line)))
+    return sum(map(len, lines[: position.line])) + codec.position_from_client_units([line], within).character
 
 
 async def _closed(server: MeshServer, params: lsp.DidCloseTextDocumentParams) -> None:

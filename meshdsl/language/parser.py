@@ -29,6 +29,12 @@ _TERMINAL_WORDS = {
 }
 _OPERATORS = {*"+-*/%&|^<>.[", "//", "**", "<<", ">>", "<=", ">=", "==", "!=", "and", "or", "not", "in", "if"}
 COMMENT_HINT = "comments start with #"
+_FORMS = {
+    "NODE": "write node(top, bottom); its phases are settings, and no part of a mesh",
+    "COUPLER": "write coupler(top, bottom), or coupler(top, bottom, angle)",
+    "HEATER": "write heater(waveguide); its phase is a setting, and no part of a mesh",
+    "SWAP": "write swap(a, b); for more waveguides, use permute",
+}
 _FOREIGN_HABITS = {
     "%": COMMENT_HINT,
     "//": COMMENT_HINT,
@@ -127,7 +133,20 @@ def _unexpected_token(source: Source, error: UnexpectedToken) -> SourceError:
             return error_at(position_of(source, opener), f"this '{opener}' is never closed", hint)
     found = {"$END": "end of file", "_NEWLINE": "end of line"}.get(token.type, f"'{token.value[:40]}'")
     where = position_of(source, token)
-    return error_at(where, f"unexpected {found}", _slip_at(where) or _hint(source, token, error.accepts))
+    hint = _slip_at(where) or _form_of_statement(token, pending) or _hint(source, token, error.accepts)
+    return error_at(where, f"unexpected {found}", hint)
+
+
+def _form_of_statement(token: Token, pending: list[Token]) -> str:
+    """For too many or too few values in a statement's brackets, or an `as` after any but a node's."""
+    keyword = next((item for item in reversed(pending) if item.type in _FORMS), None)
+    if keyword is None:
+        return ""
+    marks = [item.value for item in pending[pending.index(keyword) + 1 :]]
+    if token.value == "as" and marks[-1:] == [")"]:
+        return "only a node is built of a cell; leave out 'as'"
+    is_miscounted = marks[:1] == ["("] and set(marks[1:]) <= {","} and (token.value in ",)" or marks[-1] == ",")
+    return _FORMS[keyword.type] if is_miscounted else ""
 
 
 def _slip_at(where: Position) -> str:

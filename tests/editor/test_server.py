@@ -265,3 +265,18 @@ async def test_without_the_extra(cli, monkeypatch):
     monkeypatch.delitem(sys.modules, "meshdsl.editor.server", raising=False)
     monkeypatch.setitem(sys.modules, "lsprotocol", None)
     assert 'pip install ".[editor]"' in cli("lsp", status=1).err
+
+
+async def test_edits_of_parts_of_the_text(buffer, client):
+    def edit(marked, length, new):
+        start = buffer.at(marked)
+        span = lsp.Range(start, lsp.Position(start.line, start.character + length))
+        return lsp.TextDocumentContentChangePartial(span, new)
+
+    assert await buffer.diagnostics('# a\x0cb\u2028c\r\nmesh a { require 1, "𝜃"; modes 2; node(0, 7) }\r\n')
+    edits = [edit("|7)", 1, "2"), edit("modes |2", 1, "3"), edit("mesh |a", 1, "edited")]
+    client.text_document_did_change(
+        lsp.DidChangeTextDocumentParams(lsp.VersionedTextDocumentIdentifier(next(VERSIONS), buffer.uri), edits)
+    )
+    assert await buffer.diagnostics() == []
+    assert [symbol.name for symbol in await buffer.outline()] == ["edited"]
