@@ -117,7 +117,7 @@ def _refine(basis: Floats, data: Floats, fitted: Floats) -> Floats:
 def complaint(visibility: float, residual: float) -> str:
     """What is doubtful about one fit, if anything."""
     if not is_usable(visibility, residual):
-        return "shows no clear fringe: check the heater, the detector and the light"
+        return "shows no clear fringe: check the heater, the detector, their wiring and the light"
     if visibility < WEAK_VISIBILITY:
         return f"has a weak fringe (visibility {visibility:.3f}), so noise counts for more"
     return f"fits poorly (residual {residual:.0%}): use more points, or a table" if residual > _POOR_RESIDUAL else ""

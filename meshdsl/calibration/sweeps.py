@@ -1,6 +1,7 @@
 """Parallel calibration: sweep a whole column's theta heaters, then its phi heaters."""
 
 import numbers
+from collections.abc import Callable
 from typing import get_args
 
 import numpy as np
@@ -21,6 +22,7 @@ from meshdsl.calibration.fringes import (
 from meshdsl.calibration.model import Calibration, drives_to_null
 from meshdsl.compiler.mesh import Mesh, check_mesh
 from meshdsl.control.backend import Backend
+from meshdsl.control.feedback.nulling import TINY
 from meshdsl.control.link import Link
 from meshdsl.optics.cell import Cell
 from meshdsl.optics.fronts import find_fronts
@@ -29,6 +31,9 @@ from meshdsl.planning.plan import check_no_lone_heaters
 from meshdsl.planning.probes import lane_probes, probe_pattern
 
 POINTS = 25
+SPOT_CHECKS, _SPOT_CHECKS_IN_DOUBT = 2, 12
+# Misses, in swings. Exchanged wires give 1 rms, and 5 % of crosstalk about 0.15.
+_DOUBTFUL_MISS, _MISWIRED_MISS = 0.3, 0.6
 TOP = np.array([1, 0j])
 _BOTH = np.array([1, 1 + 0j]) / np.sqrt(2)
 
@@ -103,6 +108,7 @@ def shifted(fringes: Fringes, offset: Floats) -> Fringes:
 class _Sweeper:
     def __init__(self, mesh: Mesh, link: Link, drives: Floats, probes: int, kind: CurveKind) -> None:
         self.link, self.drives, self.probes, self.kind = link, drives, probes, kind
+        self.rng = np.random.default_rng(0)
         self.layout = mesh.layout.nodes_alone  # each fixed coupler is measured as part of a node's front
         self.build, self.has_front = mesh.node_build.from_phi_on(), ~mesh.phi_is_outside
         self.inverses = np.zeros((mesh.node_count, 2, 2), dtype=np.complex128)  # of the columns that are done
@@ -151,10 +157,29 @@ class _Sweeper:
 
     def _sweep(self, column: int, heater: int, other: Floats, light: Complexes) -> Fringes:
         inputs = self._inputs(column, light)
-        pairs = ((other, drive) if heater else (drive, other) for drive in self.drives)
-        return fit_fringes(
-            self.drives, np.stack([self._read(column, theta, phi, inputs) for theta, phi in pairs], axis=1), self.kind
-        )
+
+        def read(drive: Floats | float) -> Floats:
+            return self._read(column, other, drive, inputs) if heater else self._read(column, drive, other, inputs)
+
+        powers = np.stack([read(drive) for drive in self.drives], axis=1)
+        found = fit_fringes(self.drives, powers, self.kind)
+        return self._spot_checked(found, powers, read) if len(powers) > 1 else found
+
+    def _spot_checked(self, found: Fringes, powers: Floats, read: Callable[[Floats], Floats]) -> Fringes:
+        """Heaters that are swept together hide exchanged wires. So repeat some points, with each at a drive of its own.
+
+        A tap that does not follow its own heater gets its miss as its residual.
+        """
+        nodes, one_turn = np.arange(len(powers)), np.flatnonzero(np.abs(self.drives - 0.5) * self.link.span <= np.pi)
+
+        def misses(count: int) -> Floats:
+            points = self.rng.choice(one_turn, (count, len(nodes)))
+            return np.abs([read(self.drives[row]) - powers[nodes, row] for row in points]) / (found.swing + TINY)
+
+        if np.all(misses(SPOT_CHECKS) < _DOUBTFUL_MISS + 4 * found.residual):
+            return found
+        miss = np.sqrt(np.mean(np.minimum(misses(_SPOT_CHECKS_IN_DOUBT), 2) ** 2, axis=0))
+        return found._replace(residual=np.where(miss > _MISWIRED_MISS + 2 * found.residual, miss, found.residual))
 
     def _find_fronts(self, column: int) -> Complexes:
         """For a node with a coupler before phi: the unitary from its inputs to phi's two arms.

@@ -11,7 +11,7 @@ from meshdsl.backends.lab.keysight import PowerMeter, Scanner
 from meshdsl.backends.lab.qontrol import Qontrol
 from meshdsl.backends.lab.switches import ScpiSwitch
 from meshdsl.base.port_names import parse_port
-from meshdsl.calibration.sweeps import POINTS
+from meshdsl.calibration.sweeps import POINTS, SPOT_CHECKS
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.control.directions import FEWEST_ROUNDS, STATES
 from meshdsl.control.result import Result
@@ -112,8 +112,8 @@ def diagnosis_work(plan: Plan) -> Work:
 def calibration_work(mesh: Mesh, points: int, probes: int) -> Work:
     work = setting_work(mesh)
     for nodes in mesh.layout.sizes.tolist():
-        inputs = min(probes, nodes)
-        work += Work(2 * points * inputs, (2 * points + 3) * nodes, 2 * (1 + points * (inputs - 1)))
+        inputs, drives = min(probes, nodes), points + SPOT_CHECKS * (nodes > 1)
+        work += Work(2 * drives * inputs, (2 * drives + 3) * nodes, 2 * (1 + drives * (inputs - 1)))
     return work
 
 

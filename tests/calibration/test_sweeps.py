@@ -40,3 +40,11 @@ def test_calibration_names_a_dead_heater_and_will_not_be_used_blind():
         calibration.drives(settings)
     with pytest.raises(MeshError, match="this calibration is for"):
         meshdsl.execute(meshdsl.make_plan(*haar_job("rectangular", 4)), SimulatedChip(mesh), start=calibration)
+
+
+@pytest.mark.parametrize("heater", ["theta", "phi"])
+def test_heaters_of_one_column_whose_wires_are_exchanged_are_named(heater):
+    mesh = meshdsl.load("rectangular", n=4)
+    chip = SimulatedChip(mesh, crosstalk=0.03, exchanged_cables=[f"c2.n0.{heater}", f"c2.n1.{heater}"])
+    assert {"c2.n0", "c2.n1"} <= {fault.name for fault in meshdsl.calibrate(mesh, chip).faults}
+    assert meshdsl.calibrate(mesh, SimulatedChip(mesh, crosstalk=0.03)).ok
