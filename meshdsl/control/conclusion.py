@@ -7,9 +7,12 @@ import numpy as np
 
 from meshdsl.base.arrays import Floats
 from meshdsl.control.judge import Judge, Light
+from meshdsl.control.last_look import LastLook, look_again, lost_light, missed_by_last_taps
 from meshdsl.control.link import Link
 from meshdsl.control.outcome import NO_NODE, Fault, NodeOutcome
-from meshdsl.control.recheck import stray_error
+from meshdsl.control.recheck import GROSS, stray_error
+from meshdsl.control.signal_error import most_concentration
+from meshdsl.optics.layout import Layout
 from meshdsl.planning.loss import Loss
 from meshdsl.planning.lossy_mesh import LossyMesh
 
@@ -17,7 +20,6 @@ from meshdsl.planning.lossy_mesh import LossyMesh
 # times under the limit. By trial: a larger figure rechecks more runs, and a smaller one lets bad runs pass.
 _SAFE_RATIO = 3
 _SAFE_NOISE_RATIO = 2  # the same for the error that noise could hide, which is a bound already
-_GROSS = 0.1  # a square error past which the recheck, which is linear, reads low
 
 
 class Errors(NamedTuple):
@@ -38,17 +40,40 @@ class Errors(NamedTuple):
 
 def node_error(link: Link, judge: Judge, lossy: LossyMesh, floor: Floats, from_loss: float, tolerance: float) -> float:
     """E from the nodes alone: the running estimate, or a recheck where that leaves the verdict in doubt."""
-    running = float(judge.error_by_column.max(initial=0))
-    if not judge.light:
-        return running
+    if not judge.light or judge.faults:
+        return float(judge.error_by_column.max(initial=0))
     # The room that loss leaves. If it leaves none, it remains to be told whether the nodes are to blame too.
     limit = math.sqrt(tolerance**2 - from_loss**2) if from_loss < tolerance else tolerance
-    last = link.layout.last_nodes
-    hidden = np.concatenate([light.hidden for light in judge.light])[last[last >= 0]].sum() / len(last)
-    if math.hypot(_SAFE_RATIO * running, _SAFE_NOISE_RATIO * math.sqrt(hidden)) < limit or judge.faults:
+    look = look_again(link, judge, lossy)
+    error = _settled_error(link, judge, lossy, floor, look, limit)
+    if look.seen.max() < GROSS:  # or else the light may only have gone astray
+        judge.blame_all(lost_light(link, judge, lossy))
+    return error
+
+
+def _settled_error(link: Link, judge: Judge, lossy: LossyMesh, floor: Floats, look: LastLook, limit: float) -> float:
+    layout = link.layout
+    last = layout.last_nodes[layout.last_nodes >= 0]
+    running = float(max(judge.error_by_column.max(), _by_column(layout, look.late).max()))
+    hidden = np.concatenate([light.hidden for light in judge.light])[last].sum() / layout.modes
+    at_worst = most_concentration(lossy.mesh)
+    if (
+        at_worst * math.hypot(_SAFE_RATIO * running, _SAFE_NOISE_RATIO * math.sqrt(hidden)) < limit
+        and not look.is_blind
+    ):
         return running
-    measured = stray_error(link, lossy, floor, np.where(judge.seen > _GROSS, judge.seen, 0), limit)
+    measured = stray_error(link, lossy, last, floor, look.seen, limit)
+    # The last taps miss an error between two lanes that both leave by top outputs. Its own column's taps do not.
+    missed = _by_column(layout, look.late * missed_by_last_taps(lossy))
+    if at_worst * missed.max() > max(measured, limit / _SAFE_RATIO):
+        own = np.repeat(np.flatnonzero(layout.column_of == missed.argmax()), 2)
+        measured = max(measured, stray_error(link, lossy, own, floor, look.seen, limit))
     return math.sqrt(measured**2 + _untapped_excess(judge, measured))
+
+
+def _by_column(layout: Layout, rows: Floats) -> Floats:
+    """E after each column, from the square errors in its taps' rows. A node's other output is taken to be alike."""
+    return np.asarray(np.sqrt(2 * np.bincount(layout.column_of, rows) / layout.modes))
 
 
 def _untapped_excess(judge: Judge, measured: float) -> float:
@@ -84,7 +109,7 @@ def _first_causes(judge: Judge, errors: Errors, tolerance: float) -> tuple[list[
 
     Any stray light can spoil a null, but only a gross error can hide a node's whole fringe.
     """
-    misleading = max(tolerance, math.sqrt(_GROSS)) if judge.is_plain else tolerance
+    misleading = max(tolerance, math.sqrt(GROSS)) if judge.is_plain else tolerance
     if not np.any(judge.error_by_column[: judge.faults[0].column] > misleading):
         return judge.faults, judge.outcomes
     reasons = {fault.reason for fault in judge.faults}
@@ -129,7 +154,9 @@ def _likely_mend(errors: Errors, light: Light) -> str:
 
 def _loss_reason(errors: Errors, loss: Loss, tolerance: float) -> str:
     start = "the nodes are set well, but " if errors.nodes < min(tolerance, errors.loss) else ""
-    source = loss.summary if loss.summary and errors.modelled_loss > errors.uneven_loss else "uneven waveguides"
+    source = (
+        loss.summary if loss.summary and errors.modelled_loss > errors.uneven_loss else "uneven waveguides or inputs"
+    )
     return (
         f"{start}some paths lose more light than others ({source}), which leaves an error of about {errors.loss:.2g}"
         f"{_and_in_all(errors, errors.loss)}, past the tolerance of {tolerance:g}. Nulling again cannot remove it: "

@@ -19,7 +19,7 @@ from meshdsl.planning.plan import Plan
 _NEGLIGIBLE = 1e-7  # a residual that matters to no one, even where there is no noise to hide it
 _DROWNED = (
     "the taps of column {} see too little light above the noise to tune or judge their nodes: "
-    "check the laser and the detectors, use more light, or average longer"
+    "check the laser, the detectors and the heaters' stated range, use more light, or average longer"
 )
 
 
@@ -41,16 +41,20 @@ class Light(NamedTuple):
 
 
 class Judge:
-    """`faults` holds the broken nodes that no other is upstream of. `error_by_column` is a running estimate of E."""
+    """`faults` holds the broken nodes that no other is upstream of. `error_by_column` is a running estimate of E.
 
-    def __init__(self, plan: Plan) -> None:
-        mesh = plan.mesh
+    The first `kept` columns were not tuned, but stand at drives that the run was given.
+    """
+
+    def __init__(self, plan: Plan, kept: int) -> None:
+        mesh, self.kept = plan.mesh, kept
         self.follow(plan)
         self.outcomes = [NodeOutcome("nulled", 0.0)] * mesh.node_count
         self.faults: list[Fault] = []
         self.is_plain = False  # whether the first fault shows in the survey alone, whatever light is left at the tap
         self.error_by_column = np.zeros(mesh.depth)
-        self.light: list[Light] = []  # by column
+        self.taps: list[tuple[Nulling, Check]] = []  # by column
+        self.light: list[Light] = []
         self.seen = np.zeros(mesh.node_count)  # the square error in each tap's row, as far as it is clear of the noise
         self.lane_error = np.zeros(mesh.modes)  # the power in a lane that should be in others
         self._spoilt_by: dict[int, str] = {}  # lane -> the faulty node upstream
@@ -75,7 +79,8 @@ class Judge:
             self.lane_error[pair] = self.lane_error[pair].mean()
             if cause := self._spoilt_by.get(pair[0]) or self._spoilt_by.get(pair[1]):
                 self._spoilt_by |= dict.fromkeys(pair, cause)
-        light = self._in_fringes(found, check)
+        light = self.in_fringes(found, check)
+        self.taps.append((found, check))
         self.light.append(light)
         self._judge_nodes(column, found, light, check.dark)
         self._track_error(column, found, light)
@@ -86,11 +91,16 @@ class Judge:
             self.faults.append(fault)
             self._spoilt_by = dict.fromkeys(range(self.plan.mesh.modes), fault.name)
 
-    def _in_fringes(self, found: Nulling, check: Check) -> Light:
+    def in_fringes(self, found: Nulling, check: Check) -> Light:
         noise = np.minimum(found.noise * np.sqrt(min(self.plan.probes, len(found.noise))) / found.fringe, 1)
         residual = np.clip(found.power - check.dark, -found.fringe, found.fringe) / found.fringe
         leak = np.clip((check.power - check.dark) * check.dilution, -found.fringe, found.fringe) / found.fringe
         return Light(residual, leak, noise, 3 * check.dilution * noise)
+
+    def row_errors(self, light: Light) -> Floats:
+        """Of the N − 1 lanes that could leak into a tap, the check probe lights those that have no tap."""
+        modes = self.plan.mesh.modes
+        return np.asarray(np.maximum(light.leak - light.hidden, 0) * (modes - 1) / (modes - len(light.leak)))
 
     def _judge_nodes(self, column: int, found: Nulling, light: Light, dark: Floats) -> None:
         stray = max(0.0, float(np.median(light.leak - light.residual)))
@@ -103,7 +113,7 @@ class Judge:
                 self.outcomes[number] = NodeOutcome("limited", left, self.shortfall.reason(number))
                 continue
             evidence = left if left > margin and not is_misled else 0.0
-            reason = broken_part(found, index, evidence, dark[index], self._levers[number])
+            reason = broken_part(found, index, evidence, dark[index], self._levers[number], is_kept=column < self.kept)
             if reason and self._is_drowned():
                 self.blame_all(Fault(column, NO_NODE, "noise", _DROWNED.format(column)))
             if reason and not self.faults:
@@ -144,8 +154,7 @@ class Judge:
         layout = self.plan.mesh.layout
         span = layout.span(column)
         lanes = layout.lanes[span]
-        # Of the N − 1 lanes that could leak into a tap, the check probe lights those that have no tap.
-        self.seen[span] = np.maximum(light.leak - light.hidden, 0) * (layout.modes - 1) / (layout.modes - len(lanes))
+        self.seen[span] = self.row_errors(light)
         # Below the noise, assume that the error came in on the node's lanes and grew by the null's uncertainty.
         unseen = self.lane_error[lanes].mean(axis=1) + np.minimum(found.uncertainty, 1) ** 2
         self.lane_error[lanes] = np.maximum(self.seen[span], np.minimum(unseen, light.hidden))[:, None]

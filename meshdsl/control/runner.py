@@ -41,7 +41,7 @@ class Runner:
         self.asked, self.link, self.tolerance = plan, link, tolerance
         self.couplers = ExposedCouplers(plan, link, tolerance, earlier.refit if earlier else None, kept)
         self.plan = as_run(plan, self.couplers.refit)
-        self.judge, self.model = Judge(self.plan), LossModel(self.plan)
+        self.judge, self.model = Judge(self.plan, kept), LossModel(self.plan)
         self.meter = LossMeter(link, self.model, self.model.stated if known is None else np.array(known[:2]))
         self.settled_loss = known if kept else None
         self.found: list[dict[int, Nulling]] = [{} for _ in range(layout.depth)]

@@ -17,22 +17,27 @@ SIGNIFICANT = 5  # σ. Noise passes it once in three million readings, so not ev
 _NOT_NULLED = 0.1  # couplers would have to be 0.16 rad off, both the same way, to leave this
 _OUT_OF_RANGE = 1e-3  # an error of 0.03; a null that is missed by less is not worth a failed run
 
+_NO_NULL = "check its couplers and inputs, and the wiring of its tap and heaters"
+_STALE = "it was not tuned, and the drives or calibration given may be stale, or for another chip, cell or target"
 
-def broken_part(found: Nulling, index: int, residual: float, dark: float, lever: float) -> str:
+
+def broken_part(
+    found: Nulling, index: int, residual: float, dark: float, lever: float, *, is_kept: bool = False
+) -> str:
     """What is wrong with a node, or "" if nothing is.
 
     `residual` is 0 unless it stands clear of the noise. `dark` is the tap with no light, and `lever` is
-    what the plan expects of phi, or NaN if it cannot say.
+    what the plan expects of phi, or NaN if it cannot say. A node that `is_kept` was not tuned.
     """
     noise = SIGNIFICANT * found.noise[index]
     if not np.isnan(found.survey[index, 0, 0]):
         survey = _Survey.of(found.survey[index] - dark, noise)
         if survey.is_dark():
-            return "its tap sees no light above the noise: check its detector and the waveguides before it"
+            return "its tap sees no light above the noise: check the laser, its detector and the waveguides before it"
         if survey.is_flat() and survey.is_dim():
             return "its tap is too dim to show a fringe in this noise: use more light, and check its detector"
         if survey.is_flat():
-            return "its tap does not respond: its detector is stuck, or its theta heater is dead"
+            return "its tap does not respond: its detector is stuck or saturated, or its theta heater is dead"
         if survey.ignores_theta():
             return "its theta heater has no effect: check that heater and its wiring"
         if survey.ignores_phi(lever, residual):
@@ -42,7 +47,7 @@ def broken_part(found: Nulling, index: int, residual: float, dark: float, lever:
     if found.pinned[index] and residual > _OUT_OF_RANGE:
         return "its null lies past the end of a heater's range: allow more power"
     if residual > _NOT_NULLED:
-        return f"its tap is not nulled ({residual:.0%} of the light stays): check its couplers and inputs"
+        return f"its tap is not nulled ({residual:.0%} of the light stays): {_STALE if is_kept else _NO_NULL}"
     return ""
 
 

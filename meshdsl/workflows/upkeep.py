@@ -9,6 +9,7 @@ from meshdsl.base.errors import UsageError
 from meshdsl.base.files import PathLike
 from meshdsl.base.progress import Progress, Stages, stage
 from meshdsl.base.verdict import Verdict
+from meshdsl.base.wording import listed
 from meshdsl.calibration.fringes import CurveKind
 from meshdsl.calibration.model import Calibration
 from meshdsl.calibration.sweeps import calibrate, check_calibratable, check_sweep
@@ -79,7 +80,7 @@ def repair(
     """Find the nodes of a programmed chip that drifted, and null again from the first bad column.
 
     `chip` is as for `program`. Drift is measured from `drives`: by default, those that the chip or
-    bench has kept. With `check_only`, no drive is changed.
+    bench has kept. With `check_only`, or if a tap shows no light, no drive is changed.
     """
     check_plan(plan)
     station = station_for(chip, generator=generator).for_several_jobs(plan.mesh)
@@ -95,7 +96,10 @@ def repair(
         with stage(progress, "diagnosing") as advance:
             found = diagnose(plan, session.backend, since=since, threshold=threshold, progress=advance)
         error = session.true_error(plan.settings)
-        if check_only or found.ok:
+        dark = [fault.name for fault in found.faults if not found.directions[plan.mesh.node(fault.name).number].any()]
+        if dark and not check_only:  # nulling blind would spoil a chip that may still be right
+            _log.warning("no drive was changed, as a repair needs light at the tap of %s", listed(dark, 4))
+        if check_only or found.ok or dark:
             return Checkup(found, error, plan.target_error)
         first = found.faults[0].column if since else 0
         with stage(progress, "repairing") as advance:
