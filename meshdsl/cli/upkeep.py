@@ -70,7 +70,7 @@ def diagnose(
 
 def _print_checkup(checkup: "Checkup", show_all: bool) -> None:
     found, record = checkup.diagnosis, checkup.to_json()
-    has_dark_taps = not found.directions.any(axis=1).all()
+    has_dark_taps = bool(found.silent.any())
     if found.faults:
         columns = record["columns"]
         verb = "dark or " * has_dark_taps + ("drifted" if found.has_baseline else "off the null")

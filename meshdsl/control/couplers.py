@@ -13,11 +13,11 @@ import numpy as np
 
 from meshdsl.base.arrays import Complexes, Floats
 from meshdsl.base.errors import MeshError, count
-from meshdsl.control.link import Link
+from meshdsl.control.link import ROUNDING, Link
 from meshdsl.control.other_nulls import take_other_nulls
 from meshdsl.control.outcome import NO_NODE, Fault
 from meshdsl.control.refit import Refit, find_refit, signal_block
-from meshdsl.control.start import Guide
+from meshdsl.control.start import FixedGuide, Guide
 from meshdsl.control.symptoms import SIGNIFICANT
 from meshdsl.optics.cell_settings import cell_settings
 from meshdsl.optics.fronts import find_fronts
@@ -31,7 +31,6 @@ from meshdsl.solvers.dispatch import STARTS
 
 _TURNS = np.exp(0.5j * np.pi * np.arange(4))  # three give a fringe, and the fourth its noise
 _THETAS = (-np.pi / 3, np.pi / 3)  # from mid-range. A node may hide an input from its tap at one, but not at both
-_ROUNDING = 1e-9  # of the brightest reading: a smaller fringe is arithmetic and not light
 _NEGLIGIBLE = 1e-3  # rad: ten times what a warm start leaves, and not worth new settings
 _ABOUT = 0.3  # rad: how near to 0 or to half a turn every phase must be, for other nulls to be tried
 _GOAL = 0.1  # tolerances: a refit that misses by less is not searched further
@@ -76,7 +75,7 @@ class ExposedCouplers:
         except MeshError:  # these cells add phases of their own, which the checks will find
             return None
         rates = np.array([cell.rates for cell in mesh.node_build.cells])[mesh.node_build.cell_of]
-        return _Designed(mesh.layout, np.clip(np.stack([own.theta, own.phi], axis=1) * rates / self._link.span, 0, 1))
+        return FixedGuide(mesh.layout, np.clip(np.stack([own.theta, own.phi], axis=1) * rates / self._link.span, 0, 1))
 
     def before_tuning(self, column: int, lossy: LossyMesh) -> Fault | None:
         """Measure the couplers just before this column, and renew `refit` if they are not as `lossy` has them."""
@@ -194,8 +193,8 @@ class ExposedCouplers:
             powers += link.read(column, inputs / norms[:, None])[:, index] * norms**2
         link.drive(column, held)
         fringe, designed = powers @ _TURNS, np.abs(coupler[witness.side] @ wanted[flat.lanes[place]]) ** 2 @ _TURNS
-        noise = abs(powers @ _TURNS**2) / np.sqrt(2) + _ROUNDING * np.abs(powers).max()
-        is_clear = abs(fringe) > SIGNIFICANT * noise and abs(designed) > _ROUNDING
+        noise = abs(powers @ _TURNS**2) / np.sqrt(2) + ROUNDING * np.abs(powers).max()
+        is_clear = abs(fringe) > SIGNIFICANT * noise and abs(designed) > ROUNDING
         return float(np.angle(fringe / designed)) if is_clear else None
 
 
@@ -217,14 +216,3 @@ def _find_witness(layout: Layout, place: int) -> _Witness | None:
             direct[:] = False
         reached[lanes], directly[lanes] = either[:, None], direct[:, None]
     return None
-
-
-class _Designed(NamedTuple):
-    layout: Layout
-    heaters: Floats
-
-    def drives(self, column: int) -> Floats:
-        return self.heaters[self.layout.span(column)].copy()
-
-    def advance(self, column: int, drives: Floats) -> None:
-        return

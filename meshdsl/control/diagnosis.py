@@ -12,7 +12,7 @@ from meshdsl.base.verdict import Verdict
 from meshdsl.compiler.mesh import Mesh, check_same_mesh
 from meshdsl.control.backend import Backend
 from meshdsl.control.blame import Changes, find_causes
-from meshdsl.control.directions import measure_directions, significant
+from meshdsl.control.directions import is_silent, measure_directions, significant
 from meshdsl.control.drives import Drives
 from meshdsl.control.link import Link
 from meshdsl.control.loss.apparent import NULLED, healthy_directions
@@ -59,6 +59,11 @@ class Diagnosis(Verdict):
     def ok(self) -> bool:
         return not self.faults
 
+    @property
+    def silent(self) -> Flags:
+        """The nodes whose taps show no light."""
+        return is_silent(self.directions)
+
     def added_to(self, drives: Drives) -> Drives:
         """The drives, with this as their baseline."""
         return replace(
@@ -104,7 +109,7 @@ def diagnose(
     doubt = np.hypot(noise, noise_before)
     limits, loss = threshold + significant(chance) * doubt, since.loss if isinstance(since, Drives) else None
     shift = directions - (healthy_directions(plan, loss, directions, limits) if before is None else before)
-    changes = Changes(shift, np.linalg.norm(directions, axis=1) == 0, doubt, limits, threshold)
+    changes = Changes(shift, is_silent(directions), doubt, limits, threshold)
     faults, off = find_causes(plan, changes)
     if since is None:
         faults = _unless_refitted(faults, layout)
@@ -154,5 +159,5 @@ def _baseline(since: object, mesh: Mesh, mark: Floats) -> tuple[Floats | None, F
         return None, None
     if since.directions is None:
         return None, None
-    was_silent = ~since.directions.any(axis=1, keepdims=True)  # such a node has only its null to be compared with
+    was_silent = is_silent(since.directions)[:, None]  # such a node has only its null to be compared with
     return np.where(was_silent, NULLED, since.directions), since.direction_noise

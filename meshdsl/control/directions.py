@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meshdsl.base.arrays import Complexes, Flags, Floats
-from meshdsl.control.link import Link
+from meshdsl.control.link import ROUNDING, Link
 from meshdsl.planning.lossy_mesh import LossyMesh
 from meshdsl.planning.plan import Step
 from meshdsl.planning.probes import bright_probes
@@ -20,7 +20,6 @@ from meshdsl.planning.probes import bright_probes
 STATES = 4  # inputs for each probe, in each round
 FEWEST_ROUNDS = 2  # the least that shows a scatter
 MOST_ROUNDS = 12
-_ROUNDING = 1e-9  # of a bright reading: below this, a swing is arithmetic and not light
 
 
 class Directions(NamedTuple):
@@ -30,9 +29,9 @@ class Directions(NamedTuple):
     noise: Floats  # σ of x and of y in radians, widened for how few samples it rests on
     rounds: int
 
-    @property
-    def silent(self) -> Flags:
-        return np.asarray(~self.vectors.any(axis=1))
+
+def is_silent(vectors: Floats) -> Flags:
+    return np.asarray(~vectors.any(axis=1))
 
 
 def measure_directions(link: Link, step: Step, inverses: Complexes, resolution: float, chance: float) -> Directions:
@@ -45,7 +44,7 @@ def measure_directions(link: Link, step: Step, inverses: Complexes, resolution: 
     rounds = [_one_round(read, tops, bottoms) for _ in range(FEWEST_ROUNDS)]
     while True:
         found = _average(np.array(rounds), chance)
-        is_sharp = not found.silent.any() and np.all(significant(chance) * found.noise <= resolution)
+        is_sharp = not is_silent(found.vectors).any() and np.all(significant(chance) * found.noise <= resolution)
         if is_sharp or len(rounds) == MOST_ROUNDS:
             return found
         rounds.append(_one_round(read, tops, bottoms))
@@ -73,7 +72,7 @@ def _average(rounds: Floats, chance: float) -> Directions:
     count, mean = len(rounds), rounds.mean(axis=0)
     length = np.linalg.norm(mean[:, :3], axis=1)
     variance = rounds[:, :, :2].var(axis=0, ddof=1).mean(axis=1) / count
-    alive = length > significant(chance, 2 * (count - 1)) * np.sqrt(variance) + _ROUNDING * np.abs(mean[:, 3])
+    alive = length > significant(chance, 2 * (count - 1)) * np.sqrt(variance) + ROUNDING * np.abs(mean[:, 3])
     if not alive.any():
         return Directions(np.zeros((len(mean), 3)), np.zeros(len(mean)), count)
     length = np.where(alive, length, np.inf)

@@ -14,7 +14,7 @@ from meshdsl.compiler.stored import mesh_from_json, mesh_to_json
 from meshdsl.control.backend import Backend, offers
 from meshdsl.control.link import Link
 from meshdsl.control.refit import Refit, refit_from_json
-from meshdsl.control.start import Guide
+from meshdsl.control.start import FixedGuide, Guide
 from meshdsl.optics.settings import Settings
 
 _VERSION = 2
@@ -62,7 +62,7 @@ class Drives:
         check_same_chip("set of drives", (self.mesh, self.phase_span), (mesh, phase_span))
 
     def guide(self, settings: Settings) -> Guide:
-        return _SameAgain(self)
+        return FixedGuide(self.mesh.layout, self.heaters)
 
     def apply(self, backend: Backend) -> None:
         set_heaters = getattr(backend, "set_heaters", None)
@@ -97,17 +97,6 @@ class Drives:
 
     def __repr__(self) -> str:
         return f"<Drives for {self.mesh.title}>"
-
-
-@dataclass(frozen=True)
-class _SameAgain:
-    earlier: Drives
-
-    def drives(self, column: int) -> Floats:
-        return self.earlier.heaters[self.earlier.mesh.layout.span(column)].copy()
-
-    def advance(self, column: int, drives: Floats) -> None:
-        return
 
 
 def drives_from_json(stored: Document, label: str) -> Drives:

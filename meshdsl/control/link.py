@@ -11,6 +11,8 @@ from meshdsl.base.errors import MeshError, count
 from meshdsl.control.backend import Backend, Shutter, offers
 from meshdsl.optics.layout import Layout
 
+ROUNDING = 1e-9  # of the brightest reading: a smaller swing is arithmetic and not light
+
 
 class Link:
     def __init__(self, backend: Backend, layout: Layout) -> None:

@@ -16,6 +16,7 @@ from meshdsl.control.judge import Check, Judge
 from meshdsl.control.link import Link
 from meshdsl.control.loss.meter import LossMeter
 from meshdsl.control.loss.uneven import columns_to_audit, uneven_error, unseen_loss
+from meshdsl.control.node_error import node_error
 from meshdsl.control.outcome import Fault
 from meshdsl.control.output_phases import set_output_phases
 from meshdsl.control.refit import as_run
@@ -179,7 +180,7 @@ class Runner:
         else:
             uneven = uneven_error(link, lossy, [] if self.judge.faults else columns_to_audit(self.meter))
         besides = math.hypot(modelled, uneven, self.couplers.error)
-        nodes = conclusion.node_error(link, self.judge, lossy, self.floor, besides, self.tolerance)
+        nodes = node_error(link, self.judge, lossy, self.floor, besides, self.tolerance)
         return conclusion.Errors(math.hypot(nodes, self.couplers.error), modelled, uneven)
 
     def _set_output_phases(self) -> tuple[Floats, list[Fault]]:

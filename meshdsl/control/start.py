@@ -1,9 +1,10 @@
 """What a run can start from: earlier drives, a calibration, or anything else that can guess a column's drives."""
 
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from meshdsl.base.arrays import Floats
 from meshdsl.compiler.mesh import Mesh
+from meshdsl.optics.layout import Layout
 from meshdsl.optics.settings import Settings
 
 
@@ -13,6 +14,19 @@ class Guide(Protocol):
 
     def advance(self, column: int, drives: Floats) -> None:
         """Learn where the feedback left the column, which may change the guesses for later ones."""
+
+
+class FixedGuide(NamedTuple):
+    """The same guess, wherever the feedback leaves the earlier columns."""
+
+    layout: Layout
+    heaters: Floats
+
+    def drives(self, column: int) -> Floats:
+        return self.heaters[self.layout.span(column)].copy()
+
+    def advance(self, column: int, drives: Floats) -> None:
+        return
 
 
 @runtime_checkable

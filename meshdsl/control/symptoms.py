@@ -10,6 +10,7 @@ import numpy as np
 
 from meshdsl.base.arrays import Floats
 from meshdsl.control.feedback.nulling import TINY, Nulling
+from meshdsl.control.link import ROUNDING
 
 SIGNIFICANT = 5  # σ. Noise passes it once in three million readings, so not even a large mesh is accused by chance
 
@@ -74,7 +75,7 @@ class _Survey:
 
     def is_flat(self) -> bool:
         """Two readings may err in opposite ways. Without noise, rounding is all that they differ by."""
-        return max(self.by_theta, self.by_phi) <= max(2 * self.noise, 1e-9 * self.brightest)
+        return max(self.by_theta, self.by_phi) <= max(2 * self.noise, ROUNDING * self.brightest)
 
     def ignores_theta(self) -> bool:
         """A live theta swings the tap through most of its light, and a dead one (through crosstalk) by little.

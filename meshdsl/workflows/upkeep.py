@@ -96,7 +96,7 @@ def repair(
         with stage(progress, "diagnosing") as advance:
             found = diagnose(plan, session.backend, since=since, threshold=threshold, progress=advance)
         error = session.true_error(plan.settings)
-        dark = [fault.name for fault in found.faults if not found.directions[plan.mesh.node(fault.name).number].any()]
+        dark = [fault.name for fault in found.faults if found.silent[plan.mesh.node(fault.name).number]]
         if dark and not check_only:  # nulling blind would spoil a chip that may still be right
             _log.warning("no drive was changed, as a repair needs light at the tap of %s", listed(dark, 4))
         if check_only or found.ok or dark:

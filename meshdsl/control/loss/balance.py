@@ -12,7 +12,7 @@ import numpy as np
 
 from meshdsl.base.arrays import Complexes, Floats, Indices
 from meshdsl.control.feedback.nulling import TINY
-from meshdsl.control.link import Link
+from meshdsl.control.link import ROUNDING, Link
 from meshdsl.planning.lossy_mesh import LossyMesh
 from meshdsl.planning.probes import lane_probes
 
@@ -53,7 +53,7 @@ def read_balance(link: Link, column: int, indices: Indices, probes: Complexes) -
     link.drive(column, held)
     swings = readings - np.mean(readings, axis=0)
     sizes = np.linalg.norm(swings, axis=0) + TINY
-    silent = sizes.min(axis=0) <= 1e-9 * np.abs(readings).max(axis=(0, 1)) + TINY  # a swing of rounding errors
+    silent = sizes.min(axis=0) <= ROUNDING * np.abs(readings).max(axis=(0, 1)) + TINY
     doubt = np.where(silent, np.inf, _doubt((swings / sizes).sum(axis=1)))
     return Balance(DB * np.log(sizes[0] / sizes[1]), DB * doubt)
 
