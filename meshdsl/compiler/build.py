@@ -7,7 +7,7 @@ import numpy as np
 from meshdsl.base.arrays import Indices, frozen, inverse_permutation
 from meshdsl.base.files import PathLike
 from meshdsl.base.limits import collector_paused, require_memory
-from meshdsl.compiler.graph import critical_path, cycle_error, digraph, find_cycle, levels, links
+from meshdsl.compiler.graph import column_starts, critical_path, cycle_error, digraph, find_cycle, levels, links
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.language.loader import evaluate, open_module, text_module
 from meshdsl.language.netlist import Netlist, trace_lanes
@@ -46,17 +46,13 @@ def compile_netlist(netlist: Netlist) -> Mesh:
     layer_of = _layers(netlist, column_of)
     order = np.lexsort((netlist.waveguides[:, 0], layer_of))
     lane_of_port, place_of = trace_lanes(netlist.modes, netlist.feeds), inverse_permutation(order)
-    layout = Layout(lane_of_port[netlist.feeds[order]], _starts(layer_of), lane_of_port[netlist.outputs])
+    layout = Layout(lane_of_port[netlist.feeds[order]], column_starts(layer_of), lane_of_port[netlist.outputs])
     if not is_node.all():
         angles = np.array([cell.fixed_angle for cell in netlist.cells])[netlist.cell_of[~is_node]]
         loose = Loose(layout, frozen(place_of[~is_node]), frozen(angles))
-        layout = Layout(layout.lanes[is_node[order]], _starts(column_of[is_node]), layout.output_lanes, loose)
+        layout = Layout(layout.lanes[is_node[order]], column_starts(column_of[is_node]), layout.output_lanes, loose)
     longest_path = np.searchsorted(layout.node_places, place_of[critical_path(netlist, level)])
     return Mesh(netlist, frozen(order), layout, tuple(longest_path.tolist()))
-
-
-def _starts(group_of: Indices) -> Indices:
-    return np.concatenate([[0], np.cumsum(np.bincount(group_of))])
 
 
 def _layers(netlist: Netlist, column_of: Indices) -> Indices:

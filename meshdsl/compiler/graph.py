@@ -55,6 +55,20 @@ def levels(starts: Indices, ends: Indices, counts: Flags) -> Indices:
     return np.array(level, dtype=np.int64)
 
 
+def levels_on_lanes(lanes: Indices, modes: int) -> Indices:
+    """`levels`, for elements that stand on these pairs of lanes in the order that light meets them."""
+    passed, level = [0] * modes, []
+    for top, bottom in lanes.tolist():
+        level.append(max(passed[top], passed[bottom]))
+        passed[top] = passed[bottom] = level[-1] + 1
+    return np.array(level, dtype=np.int64)
+
+
+def column_starts(column_of: Indices) -> Indices:
+    """The number of each column's first element, once they are sorted by column, and then their count."""
+    return np.concatenate([[0], np.cumsum(np.bincount(column_of))])
+
+
 def critical_path(netlist: Netlist, level: Indices) -> list[int]:
     """The nodes of a longest path, in the order that light meets them."""
     is_node, feeding = netlist.is_node, netlist.feeders()

@@ -12,6 +12,7 @@ import networkx as nx
 import numpy as np
 
 from meshdsl.base.arrays import Indices
+from meshdsl.compiler.graph import column_starts, levels_on_lanes
 from meshdsl.optics.layout import Layout
 from meshdsl.optics.settings import Settings, wrap
 
@@ -103,14 +104,8 @@ def find_loose_mzis(layout: Layout) -> LooseMzis | None:
     ties = nx.MultiGraph(tie[:2] for tie in _ties(mzis, unset, unset))
     if inside or (ties and not nx.is_forest(ties)):
         return None
-    nodes, order = _in_columns([mzi.lanes for mzi in mzis], layout.output_lanes)
-    return LooseMzis(layout, nodes, order, mzis, [wire.source for wire in wires])
-
-
-def _in_columns(pairs: list[tuple[int, int]], output_lanes: Indices) -> tuple[Layout, Indices]:
-    depth, column_of = [0] * len(output_lanes), []
-    for top, bottom in pairs:
-        column_of.append(max(depth[top], depth[bottom]))
-        depth[top] = depth[bottom] = column_of[-1] + 1
+    lanes = np.array([mzi.lanes for mzi in mzis])
+    column_of = levels_on_lanes(lanes, layout.modes)
     order = np.argsort(column_of, kind="stable")
-    return Layout(np.array(pairs)[order], np.append(0, np.cumsum(np.bincount(column_of))), output_lanes), order
+    nodes = Layout(lanes[order], column_starts(column_of), layout.output_lanes)
+    return LooseMzis(layout, nodes, order, mzis, [wire.source for wire in wires])

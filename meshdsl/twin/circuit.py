@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from meshdsl.base.arrays import Flags, Floats, Indices
+from meshdsl.compiler.graph import levels_on_lanes
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.optics.parts import COUPLER, CROSSING, NO_HEATER, TOP
 
@@ -91,13 +92,13 @@ class Circuit:
     @cached_property
     def layers(self) -> list[Indices]:
         """The couplers in sets that light meets together."""
-        layer_of = _depths(self.lanes, self.modes)
+        layer_of = levels_on_lanes(self.lanes, self.modes)
         return [np.flatnonzero(layer_of == layer) for layer in range(layer_of.max() + 1)]
 
     @cached_property
     def block_layers(self) -> Indices:
         """The most blocks that light can pass before each."""
-        return _depths(self.lanes[self.previous == FIRST], self.modes)
+        return levels_on_lanes(self.lanes[self.previous == FIRST], self.modes)
 
     def on_top_alone(self, top: Floats, bottom: Floats, inputs: Floats | float = 0.0) -> Floats:
         """Phases for the top inputs that do what these do on both, and on the mesh's inputs, up to output phases.
@@ -111,14 +112,6 @@ class Circuit:
             leads[layer] = carried[upper] + top[layer] - common
             carried[upper] = carried[lower] = common
         return leads
-
-
-def _depths(lanes: Indices, modes: int) -> Indices:
-    reached, depths = [0] * modes, []
-    for top, bottom in lanes.tolist():
-        depths.append(max(reached[top], reached[bottom]))
-        reached[top] = reached[bottom] = depths[-1] + 1
-    return np.array(depths, dtype=np.int64)
 
 
 def circuit_of(mesh: Mesh) -> Circuit:
