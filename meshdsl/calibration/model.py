@@ -13,7 +13,8 @@ from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike
 from meshdsl.base.verdict import Verdict
 from meshdsl.calibration.fringes import CurveKind, complaint, curve_table, drive_for, is_usable, phase_at
-from meshdsl.compiler.mesh import Mesh, Node
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.compiler.records import Node
 from meshdsl.compiler.stored import VERSION_WITH_PARTS, mesh_from_json, mesh_to_json, version_for
 from meshdsl.control.backend import Backend
 from meshdsl.control.drives import check_same_chip

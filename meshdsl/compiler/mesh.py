@@ -15,8 +15,7 @@ from meshdsl.base.errors import MeshError, MeshWarning, count, suggest
 from meshdsl.base.limits import require_memory
 from meshdsl.base.sequences import OnDemand
 from meshdsl.compiler.permutations import column_permutations
-from meshdsl.compiler.records import LooseElement, Records
-from meshdsl.compiler.records import Node as Node
+from meshdsl.compiler.records import LooseElement, Node, Records
 from meshdsl.language.loader import find_cell
 from meshdsl.language.modules import REFERENCE_CELL, library_cell
 from meshdsl.language.netlist import Netlist

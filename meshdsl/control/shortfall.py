@@ -4,8 +4,8 @@ import numpy as np
 
 from meshdsl.base.errors import count
 from meshdsl.control.outcome import Fault
-from meshdsl.optics.cell_range import cell_range
 from meshdsl.planning.plan import Plan
+from meshdsl.solvers.builds import theta_limits
 
 _MEND = "choose a target within its range, or a cell that reaches every split"
 
@@ -15,18 +15,15 @@ class Shortfall:
 
     def __init__(self, plan: Plan) -> None:
         self._mesh = plan.mesh
-        self._wanted, build = np.abs(np.angle(np.exp(1j * plan.settings.theta))), plan.mesh.node_build
-        self._ranges = np.empty((plan.mesh.node_count, 2))
-        for cell, members in build.groups():
-            self._ranges[members] = cell_range(cell)[:2]
+        self._wanted = np.abs(np.angle(np.exp(1j * plan.settings.theta)))
+        self._ranges = theta_limits(plan.mesh).T
         nearest = np.clip(self._wanted, *self._ranges.T)
         self.residuals = np.sin((self._wanted - nearest) / 2) ** 2
         # Each node misplaces that share in both of its lanes.
         self.error = float(np.sqrt(min(2 * self.residuals.sum() / plan.mesh.modes, 2)))
 
     def reason(self, number: int) -> str:
-        build = self._mesh.node_build
-        cell = build.cells[build.cell_of[number]]
+        cell = self._mesh.node_build.cell(number)
         most, least, wanted = np.round(
             100 * np.cos(np.array([*self._ranges[number], self._wanted[number]]) / 2) ** 2, 2
         )

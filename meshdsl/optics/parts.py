@@ -26,6 +26,9 @@ class Build:
     def __getitem__(self, elements: slice | Indices) -> "Build":
         return Build(self.cells, self.cell_of[elements])
 
+    def cell(self, element: int) -> Cell:
+        return self.cells[int(self.cell_of[element])]
+
     def groups(self) -> Iterator[tuple[Cell, slice | Indices]]:
         """Each cell that is in use, with the elements that are built of it."""
         if len(self.cells) == 1:

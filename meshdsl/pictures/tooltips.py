@@ -18,7 +18,7 @@ def mesh_tooltips(mesh: Mesh, of: Settings | Result | Diagnosis | None) -> dict[
     tips = {}
     for place, node in zip(mesh.layout.node_places.tolist(), mesh.nodes, strict=True):
         standing = f"column {node.column}, index {node.index}, on {_waveguides(node.waveguides)}"
-        cell = mesh.node_build.cells[mesh.node_build.cell_of[node.number]]
+        cell = mesh.node_build.cell(node.number)
         built = [f"cell {cell.name}"] * (len(mesh.cells) > 1)
         tips[f"n{place}"] = _tooltip([node.name, standing, *built, *_state(node, of)], node.origin)
     lone = dict(zip(mesh.layout.lone_places.tolist(), of.lone, strict=True)) if isinstance(of, Settings) else {}

@@ -13,7 +13,8 @@ from meshdsl.base.documents import Document, complex_from_json, complex_to_json,
 from meshdsl.base.errors import MeshError, MeshWarning, count
 from meshdsl.base.files import PathLike
 from meshdsl.base.limits import DATA_FILE_BYTES
-from meshdsl.compiler.mesh import Mesh, Node
+from meshdsl.compiler.mesh import Mesh
+from meshdsl.compiler.records import Node
 from meshdsl.compiler.stored import mesh_from_json, mesh_to_json, version_for
 from meshdsl.optics.node import inverse_nodes, node_matrices
 from meshdsl.optics.settings import Settings, check_settings

@@ -82,7 +82,7 @@ def symbolic_matrix(mesh: Mesh) -> sp.Matrix:
         if place in nodes:
             matrix = node_matrix(*controls(nodes[place]))
         else:
-            matrix = part_matrix(build.cells[build.cell_of[place]].parts[0], lone.get(place), None)
+            matrix = part_matrix(build.cell(place).parts[0], lone.get(place), None)
         mixed = matrix * sp.Matrix.vstack(rows[top], rows[bottom])
         rows[top], rows[bottom] = mixed[0, :], mixed[1, :]
     gammas = sp.symbols(f"gamma_:{mesh.modes}", real=True)

@@ -113,7 +113,7 @@ def describe_limits(mesh: Mesh, ideal: Settings | None) -> str:
     start = "Ideal nodes would reach it, but the" if ideal else "The"
     if ideal and outside.max() > 0:
         node = mesh.nodes[int(outside.argmax())]
-        cell = mesh.node_build.cells[mesh.node_build.cell_of[node.number]]
+        cell = mesh.node_build.cell(node.number)
         return f"{start} {_splits(cell)}, and {node.name} would need {_kept(ideal.theta[node.number])}"
     if not _range(cells[0]).has_every_split:
         return f"{start} {_splits(cells[0])}"

@@ -1,6 +1,5 @@
 """From a user's matrix to a unitary: checking, mending rounding, and embedding."""
 
-import numbers
 import warnings
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from meshdsl.base.arrays import Complexes, Indices, inverse_permutation
 from meshdsl.base.errors import MeshError, MeshWarning
-from meshdsl.base.limits import MODES, require_memory
+from meshdsl.base.limits import MODES, check_number, require_memory
 from meshdsl.solvers.named import haar
 
 LOST = 1e-13  # less power than this is rounding, and needs no mode to be lost to
@@ -122,8 +121,8 @@ class Embedding:
 def embed(matrix: ArrayLike, modes: int | None = None) -> Embedding:
     """Scale any matrix to a largest singular value of 1, and put it in the corner of a unitary."""
     block = np.atleast_2d(as_matrix(matrix))
-    if modes is not None and not (isinstance(modes, numbers.Integral) and 1 <= modes <= MODES):
-        raise MeshError(f"modes must be a whole number from 1 to {MODES:,}, such as mesh.modes, not {modes!r:.40}")
+    if modes is not None:
+        check_number("modes", modes, 1, MODES, whole=True)
     require_memory(96 * (modes or sum(block.shape)) ** 2, "this embedding")
     largest = float(np.linalg.norm(block, 2))
     if largest < 1e-150:
