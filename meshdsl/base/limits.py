@@ -1,4 +1,4 @@
-"""Limits on input, all above real use, and care for memory. docs/language.md lists the limits."""
+"""Limits on input, all above real use, and care for memory. docs/limits.md lists every limit."""
 
 import gc
 import numbers
@@ -26,17 +26,17 @@ def check_number(name: str, value: Any, least: float, most: float, *, whole: boo
         raise UsageError(f"{name} must be {kind} from {least:,} to {most:,}, not {value!r:.40}")
 
 
-def require_memory(size: float, job: str) -> None:
+def require_memory(size: float, job: str, mend: str = "use a smaller mesh") -> None:
     """Refuse a job that needs `size` bytes before it starts, if they are not there."""
     if size < 2**28:
         return
-    import psutil
+    from meshdsl.base.memory import free_memory  # psutil is slow to load
 
-    available = psutil.virtual_memory().available
+    available = free_memory()
     if size > available:
         raise MeshError(
             f"{job} needs about {size / 2**30:,.1f} GB of memory, and {available / 2**30:,.1f} GB is free; "
-            "use a smaller mesh or a larger machine"
+            f"{mend}, or run it with more memory"
         )
 
 

@@ -1,7 +1,7 @@
 """How long jobs say how far they are."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -17,3 +17,12 @@ class Stages:
 
 def stage(progress: Progress | Stages | None, title: str) -> AbstractContextManager[Progress | None]:
     return progress.open(title) if isinstance(progress, Stages) else nullcontext(progress)
+
+
+@contextmanager
+def open_ended(progress: Progress | Stages | None, title: str) -> Iterator[None]:
+    """A stage whose steps cannot be counted beforehand. Its bar shows that it is at work, and for how long."""
+    with stage(progress if isinstance(progress, Stages) else None, title) as tell:
+        if tell:
+            tell(0, 1)
+        yield

@@ -1,16 +1,16 @@
 """Learn a twin: from a chip, from readings that a lab took itself, or from an older twin."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
 from meshdsl.base.errors import MeshError
-from meshdsl.base.limits import check_number, require_memory
-from meshdsl.base.progress import Progress, Stages, stage
+from meshdsl.base.limits import check_number
+from meshdsl.base.progress import Progress, Stages, open_ended, stage
 from meshdsl.base.seeds import generator
-from meshdsl.compiler.mesh import Mesh, check_mesh
+from meshdsl.compiler.mesh import Mesh
 from meshdsl.control.backend import OutputBackend
-from meshdsl.optics.parts import COUPLER
 from meshdsl.twin.drift import follow_drift
 from meshdsl.twin.evidence import Evidence
 from meshdsl.twin.fitting import Fitter, Guess
@@ -19,17 +19,19 @@ from meshdsl.twin.ports import Ports, first_model, heaters_act, is_inverted, wor
 from meshdsl.twin.reader import Reader, checked_span
 from meshdsl.twin.readings import Readings, check_varied, joined, no_readings
 from meshdsl.twin.schedule import FIRST_ROUNDS, Schedule, choose_drives, refresh_schedule, schedule
+from meshdsl.twin.sizes import announce_fit, check_learnable, check_size, require_room
 from meshdsl.twin.splitters import Splitters, fit_splitters, known_splitters
 from meshdsl.twin.twin import Twin
 from meshdsl.twin.uncertainty import uncertainty_of
 
 TOLERANCE = 0.05
 FIT_TOLERANCES = (0.001, 0.3)
-MOST_HEATERS = 4200
 _AIM = 0.004  # the E of its own at which a twin needs no more readings
 _GAIN = 0.85  # a round that leaves more of that E than this was not worth taking
 _WINDOWS = (4, 5, 3, 7)  # in layers of blocks, for each round that parks the rest
 _ATTEMPTS, _LAST_ATTEMPTS = 2, 4
+_VAIN_ROUNDS = 2  # by trial: a chip with several dead heaters may come right after one
+_log = logging.getLogger("meshdsl")
 
 
 def learn(
@@ -46,27 +48,45 @@ def learn(
 
     It stops once more readings would not help, and at `readings` at the latest. `earlier` has the readings of a run
     that was cut short; they count, and are not taken again. The twin is not `ok` if, on readings that the fit never
-    saw, its powers are off by more than `tolerance` beyond the noise.
+    saw, its powers are off by more than `tolerance` beyond the noise. A chip that no model fits is given up after a
+    few rounds, unless `readings` is given.
     """
-    structure = _structure(mesh, tolerance)
-    run = _Run(Reader(backend, mesh), schedule(mesh, readings), seed, earlier, progress)
-    job, guess, splitters = None, None, None
-    twin: Twin | None = None
+    check_learnable(mesh, readings)
+    check_number("tolerance", tolerance, *FIT_TOLERANCES)
+    structure, run = structure_of(mesh), _Run(Reader(backend, mesh), schedule(mesh, readings), seed, earlier, progress)
+    announce_fit(mesh, run.schedule.least)
+    job, guess, splitters, twins = None, None, None, list[Twin]()
     for number, end in enumerate(run.schedule.ends):
+        if end > schedule(mesh).most:
+            require_room(mesh, end, taken=min(len(run.taken), end))
         taken, is_last = run.take(number, splitters), end == run.schedule.most
         if job is None or guess is None or guess.refined is None:
             job = _Job(mesh, structure, run.reader.span, taken, tolerance)
-        with stage(progress if isinstance(progress, Stages) else None, f"fitting {len(taken):,} readings"):
+        with open_ended(progress, f"fitting {len(taken):,} readings"):
             rng = generator(seed, "twin fit", number)
             if number < FIRST_ROUNDS - 1:
                 splitters = known_splitters(fit_splitters(job.blank, job.evidence(taken).seen, rng))
                 continue
-            before, (guess, twin) = twin, job.fit(taken, guess, _LAST_ATTEMPTS if is_last else _ATTEMPTS, rng)
+            guess, twin = job.fit(taken, guess, _LAST_ATTEMPTS if is_last else _ATTEMPTS, rng)
             splitters = None if twin.ok else known_splitters(guess.model)
-        if len(taken) == len(run.taken) and _is_finished(guess, twin, before):
+        twins.append(twin)
+        if len(taken) < len(run.taken):
+            continue
+        if _is_finished(guess, twin, twins[-2] if twins[1:] else None):
             break
-    assert twin is not None
-    return twin
+        if readings is None and not is_last and _is_hopeless(twins):
+            _log.info("more readings have not helped, so no more are taken; to insist, state a ceiling with --readings")
+            break
+    return twins[-1]
+
+
+def _is_hopeless(twins: list[Twin]) -> bool:
+    """Whether the last rounds, which trebled the readings, left a misfit as large as it was."""
+    if len(twins) <= _VAIN_ROUNDS:
+        return False
+    first, *later = twins[-_VAIN_ROUNDS - 1 :]
+    misfits = all(any(fault.kind == "misfit" for fault in twin.faults) for twin in (first, *later))
+    return misfits and later[-1].held_out_error > _GAIN * first.held_out_error
 
 
 def _is_finished(guess: Guess, twin: Twin, before: Twin | None) -> bool:
@@ -87,14 +107,17 @@ def fit_readings(
     progress: Progress | Stages | None = None,
 ) -> Twin:
     """As `learn`, from readings that were already taken. `phase_span` is a heater's nominal phase at a drive of 1."""
-    structure = _structure(mesh, tolerance)
+    check_size(mesh)
+    check_number("tolerance", tolerance, *FIT_TOLERANCES)
     _check_readings(recorded, mesh)
-    with stage(progress, f"fitting {len(recorded):,} readings") as tell:
-        job = _Job(mesh, structure, checked_span(phase_span), recorded, tolerance)
+    require_room(mesh, len(recorded), taken=len(recorded))
+    announce_fit(mesh, len(recorded))
+    with open_ended(progress, f"fitting {len(recorded):,} readings"):
+        job = _Job(mesh, structure_of(mesh), checked_span(phase_span), recorded, tolerance)
         check_varied(recorded)
         twin = job.fit(recorded, None, _LAST_ATTEMPTS, generator(seed, "twin fit"))[1]
-        if tell:
-            tell(1, 1)
+    if callable(progress):
+        progress(1, 1)
     return twin
 
 
@@ -113,8 +136,10 @@ def refresh(
     twin.check_ok("be refreshed")
     reader = Reader(backend, twin.mesh)
     twin.check_fits(twin.mesh, reader.span)
-    taken = _Run(reader, refresh_schedule(twin.mesh, readings), seed, earlier, progress, "refresh").take(0, None)
-    with stage(progress if isinstance(progress, Stages) else None, f"fitting {len(taken):,} readings"):
+    rounds = refresh_schedule(twin.mesh, readings)
+    require_room(twin.mesh, rounds.most)
+    taken = _Run(reader, rounds, seed, earlier, progress, "refresh").take(0, None)
+    with open_ended(progress, f"fitting {len(taken):,} readings"):
         ports, rng = _lit_ports(twin.model.structure, taken), generator(seed, "twin refresh")
         evidence = Evidence(twin.mesh, twin.phase_span, taken, ports, twin.model.units, twin.tolerance)
         refined = follow_drift(twin.model, evidence.seen, rng)
@@ -172,23 +197,6 @@ class _Job:
         fitter = Fitter(self.blank, evidence.seen, evidence.noise(self.blank), evidence.tolerance, rng)
         guess = fitter.fit(attempts, earlier)
         return guess, evidence.judged(guess, fitter.uncertainty(guess), rng)
-
-
-def _structure(mesh: Mesh, tolerance: float) -> Structure:
-    check_mesh(mesh)
-    check_number("tolerance", tolerance, *FIT_TOLERANCES)
-    heaters, couplers = len(mesh.heaters), int(np.sum(mesh.parts.kinds == COUPLER))
-    if not (heaters and couplers):
-        raise MeshError(
-            f"{mesh.title} has no {'couplers' if heaters else 'heaters'}, so no drive changes its powers; "
-            "there is nothing to learn"
-        )
-    if heaters > MOST_HEATERS:
-        raise MeshError(
-            f"{mesh.title} has {heaters:,} heaters, and a twin can have {MOST_HEATERS:,}; learn a smaller mesh"
-        )
-    require_memory(48 * (3 * (couplers + mesh.modes)) ** 2 + 1000 * heaters**2, f"a twin of {mesh.title}")
-    return structure_of(mesh)
 
 
 def _check_readings(readings: object, mesh: Mesh) -> None:

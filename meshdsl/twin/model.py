@@ -8,12 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from meshdsl.base.arrays import Flags, Floats, Indices
+from meshdsl.base.limits import require_memory
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.twin.circuit import MIXING, ON_TOP, Circuit, circuit_of
 from meshdsl.twin.kernels import Singles, fields_back, fields_forward
 from meshdsl.twin.neighbours import Neighbours, neighbours_of
 
 _T = TypeVar("_T")
+PAIR_BYTES = 100  # for each pair of heaters, to lay out their crosstalk or to find drives
 _CACHED_VALUES = 40_000  # couplers times readings that go through a kernel together
 
 
@@ -70,6 +72,7 @@ class Structure:
 
 
 def structure_of(mesh: Mesh) -> Structure:
+    require_memory(PAIR_BYTES * len(mesh.heaters) ** 2, f"a twin of {mesh.title}")
     return Structure(circuit_of(mesh), neighbours_of(mesh))
 
 

@@ -13,12 +13,13 @@ from meshdsl.base.limits import check_number
 from meshdsl.base.progress import Progress, Stages
 from meshdsl.base.verdict import Verdict
 from meshdsl.base.wording import Facts, duration
-from meshdsl.compiler.mesh import Mesh, check_mesh
+from meshdsl.compiler.mesh import Mesh
 from meshdsl.control.drives import check_same_chip
 from meshdsl.twin.learning import FIT_TOLERANCES, TOLERANCE, fit_readings, learn
 from meshdsl.twin.learning import refresh as refresh_twin
 from meshdsl.twin.readings import Readings
 from meshdsl.twin.schedule import Schedule, refresh_schedule, schedule
+from meshdsl.twin.sizes import check_learnable, check_size, require_room
 from meshdsl.twin.twin import Twin, load_twin
 from meshdsl.workflows.journal import mesh_fingerprint, open_journal
 from meshdsl.workflows.lab_time import Work, learning_work
@@ -127,6 +128,10 @@ def learning_ahead(
     resume: bool,
     seed: int,
 ) -> Ahead:
+    if stale is None:
+        check_learnable(mesh, readings)
+    else:
+        require_room(mesh, refresh_schedule(mesh, readings).most)
     station.check_outputs(mesh)
     twin = None if stale is None else usable_twin(stale, mesh, station)
     ahead = Ahead(mesh, (schedule if twin is None else refresh_schedule)(mesh, readings), twin, None, None)
@@ -153,7 +158,7 @@ def learn_chip(
     Every reading goes to `journal`, which a bench keeps anyway, and `resume` takes none of them again.
     The twin is written to `output`. A bench always ends in the safe state, since its drives were random.
     """
-    check_mesh(mesh)
+    check_size(mesh)
     check_number("tolerance", tolerance, *FIT_TOLERANCES)  # all that can be refused comes before a bench is opened
     station = station_for(chip, seed=seed).for_several_jobs(mesh)
     ahead = learning_ahead(mesh, station, readings, refresh, journal, resume=resume, seed=seed)
@@ -194,7 +199,7 @@ def learn_from_file(
     A table needs the heaters' figures: those of a `bench` file, or `pi_drive`, the rough drive for a phase of π.
     That and `full_drive`, which is by default the largest in the table, are in the unit of the table's drives.
     """
-    check_mesh(mesh)
+    check_size(mesh)
     readings, span, _ = read_recorded(data, mesh, bench=bench, pi_drive=pi_drive, full_drive=full_drive)
     twin = fit_readings(mesh, readings, span, seed=seed, tolerance=tolerance, progress=progress)
     return Learned(twin, f"as recorded in {data}", twin.readings, file=_saved(twin, output))

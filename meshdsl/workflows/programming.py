@@ -21,6 +21,7 @@ from meshdsl.optics.settings import Settings
 from meshdsl.planning.plan import Plan
 from meshdsl.solvers.target import choose_target
 from meshdsl.twin.scores import score
+from meshdsl.twin.sizes import check_learnable
 from meshdsl.twin.twin import Twin
 from meshdsl.workflows.goals import Goal, goal_of
 from meshdsl.workflows.journal import first_column_to_redo
@@ -101,6 +102,8 @@ class Programming:
             raise UsageError("a resumed run starts from the journal, not from a calibration or a twin; leave one out")
         if self._by_twin and self.goal.planning:
             raise UsageError("--probes, --protocol and --loss are for programming by taps; leave them out")
+        if self._by_twin and not has_twin:
+            check_learnable(self.goal.mesh, self.readings)  # before a long solve
 
     @cached_property
     def _by_twin(self) -> bool:

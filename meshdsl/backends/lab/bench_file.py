@@ -114,7 +114,7 @@ class BenchFile:
     settings: _File
     pins: dict[str, Pin]
 
-    @property
+    @cached_property
     def heaters(self) -> list[tuple[Pin, HeaterSpec]]:
         return [(pin, pin.heater) for pin in self.pins.values() if pin.heater]
 
@@ -140,7 +140,7 @@ class BenchFile:
     def has_generator(self) -> bool:
         return self.settings.input.source == "generator" and not self.has_input_switch
 
-    @property
+    @cached_property
     def range_pi(self) -> float:
         """Full drive, in multiples of P_π. All heaters share the range that the tightest limit allows."""
         return min(
