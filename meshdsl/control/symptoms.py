@@ -31,6 +31,8 @@ def broken_part(
     what the plan expects of phi, or NaN if it cannot say. A node that `is_kept` was not tuned.
     """
     noise = SIGNIFICANT * found.noise[index]
+    if dark - found.power[index] > found.fringe[index] / 2 + 2 * noise + ROUNDING * abs(dark):
+        return "its tap reads less with light than without: check the sign of its detector"
     if not np.isnan(found.survey[index, 0, 0]):
         survey = _Survey.of(found.survey[index] - dark, noise)
         if survey.is_dark():

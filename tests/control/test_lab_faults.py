@@ -72,6 +72,15 @@ def test_no_run_passes_whose_light_or_readings_stop_in_the_last_column(is_frozen
     assert "the taps stopped answering" in reasons[-1]
 
 
+@pytest.mark.parametrize("protocol", ["parallel", "self-configure"])
+def test_an_inverting_detector_is_named(protocol):
+    mesh, settings = haar_job("triangular", 3)
+    chip = LabChip(mesh, noise=1e-5)
+    chip.detector, chip.block_light = np.negative, lambda: setattr(chip, "_field", np.zeros(3))
+    fault = meshdsl.execute(meshdsl.make_plan(mesh, settings, protocol=protocol), chip).faults[0]
+    assert (fault.name, "sign of its detector" in fault.reason) == ("c0.n0", True)
+
+
 def test_detectors_that_clip_at_zero_do_not_hide_an_error():
     mesh, settings = haar_job("rectangular", 4)
     plan, chip = meshdsl.make_plan(mesh, settings), LabChip(mesh)
