@@ -1,5 +1,8 @@
 import json
 import shlex
+from contextlib import suppress
+from importlib import import_module
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
@@ -11,6 +14,9 @@ from meshdsl.optics import jit
 jit.PLAIN_WORK = -1  # so that no test depends on those before it; optics/test_jit.py compares the two ways
 settings.register_profile("repeatable", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("repeatable")
+
+with suppress(ImportError):  # pySerial gives a server 0.3 s after each connection, which the emulator does not need
+    import_module("serial.urlhandler.protocol_socket").time = SimpleNamespace(sleep=lambda _seconds: None)
 
 
 class Outcome(NamedTuple):

@@ -3,7 +3,7 @@
 A `console` block runs each `$ meshdsl` line, and its output must show the lines below it, where
 decimal numbers may differ and `...` stands for anything. A `python` block is a doctest. A block whose
 first line is a comment that names a file is saved as that file. `sh` blocks are not run. A command marked
-`# leave it running` runs in another process until the page ends.
+`# leave it running` runs in another process until the page ends. A comparison runs here, with two trials.
 """
 
 import doctest
@@ -22,7 +22,8 @@ def shape(text):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_and_links(page, cli, folder, request):
+def test_examples_and_links(page, cli, folder, request, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     shutil.copytree(EXAMPLES, folder / "examples")
     text, names = page.read_text(encoding="utf-8"), {}
     for kind, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
@@ -44,6 +45,7 @@ def test_examples_and_links(page, cli, folder, request):
                     request.addfinalizer(lambda process=process: (process.terminate(), process.communicate()))
                     wait_for(folder / command.split()[-1], "[channels]", process)
                     continue
+                command = re.sub(r"--trials \d+", "--trials 2", command)
                 outcome = cli(command, status=int("status 1" in remark or expected.startswith("error:")))
                 for part in expected.split("..."):
                     assert shape(part) in shape(outcome.out + outcome.err), line

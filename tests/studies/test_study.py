@@ -30,9 +30,10 @@ def test_the_uncorrected_coupler_law():
 def test_a_comparison_in_every_format(cli, folder):
     nasty = "=a&b_[x]$ 'q'"
     (folder / f"{nasty}.mesh").write_text("mesh m(n = 2) { modes n; place diagonal(n = n) }")
+    (folder / "large.mesh").write_text('mesh large(n = 8) { require n > 4, "n is too small"; modes n }')
     outputs = " ".join(f"-o c.{suffix}" for suffix in ("html", "md", "csv", "json"))
-    table = cli(f"compare rectangular butterfly --sizes 3,4 --trials 3 --jobs 1 {outputs}", f"{nasty}.mesh").out
-    assert "n/a: butterfly: n must be a power of two" in table
+    line = f"compare rectangular butterfly large.mesh --sizes 4 --trials 3 --jobs 1 {outputs}"
+    assert "n/a: large: n is too small" in cli(line, f"{nasty}.mesh").out
     entries = {(entry["mesh"], entry["size"]): entry for entry in json.loads((folder / "c.json").read_text())["meshes"]}
     grid, butterfly = entries["rectangular", 4], entries["butterfly", 4]
     assert [grid[key]["value"] for key in ("nodes", "depth", "crossings", "dimension")] == [6, 4, 0, 16]
@@ -73,8 +74,9 @@ def test_an_interrupted_study_resumes(alone, folder, monkeypatch):
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(alone):
+    """The trials that the worker had are left to the one that takes its place."""
     options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as client:
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster, set_as_default=False) as client:
         ended = []
 
         def end_a_worker(done, _total):

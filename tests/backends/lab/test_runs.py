@@ -12,15 +12,12 @@ from meshdsl import MeshError
 from meshdsl.backends.lab import rack
 
 
-def test_a_separate_process_calibrates_and_programs(folder):
+def test_a_separate_process_programs_from_a_calibration(cli):
     with emulated(6) as emulator:
-        for line in (
-            "calibrate plan.json --bench lab.toml -o cal.json",
-            "program plan.json --bench lab.toml --calibration cal.json --json",
-        ):
-            process = start(line)
-            out, err = process.communicate()
-            assert process.returncode == 0, err
+        cli("calibrate plan.json --bench lab.toml -o cal.json")
+        process = start("program plan.json --bench lab.toml --calibration cal.json --json")
+        out, err = process.communicate()
+        assert process.returncode == 0, err
         assert json.loads(out)["readings"] < 25 * 6
         assert true_error(emulator) < 1e-2
 
