@@ -14,11 +14,11 @@ from meshdsl.base.arrays import Complexes, Indices
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike, atomic_writer, check_suffix
 from meshdsl.control.result import Result
-from meshdsl.optics.measures import aligned, matrix_error
+from meshdsl.optics.measures import aligned, block_error
+from meshdsl.pictures import PLOT_SUFFIXES
 from meshdsl.planning.plan import Plan, check_plan
 from meshdsl.solvers.unitaries import as_matrix
 
-SUFFIXES = (".png", ".svg", ".pdf")
 _COLOURS = (
     "#0072b2",
     "#d55e00",
@@ -47,7 +47,7 @@ def figure_bytes(figure: Figure, form: str) -> bytes:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    data = figure_bytes(figure, check_suffix(path, SUFFIXES)[1:])
+    data = figure_bytes(figure, check_suffix(path, PLOT_SUFFIXES)[1:])
     with atomic_writer(path) as stream:
         stream.write(data)
 
@@ -83,7 +83,7 @@ def plot_matrix(actual: ArrayLike, target: ArrayLike) -> Figure:
     _heat_map(
         panels[2],
         np.abs(fitted - wanted),
-        f"|difference|, E = {matrix_error(fitted, wanted):.1e}",
+        f"|difference|, E = {block_error(made, wanted):.1e}",
         "input",
         "output",
         cmap="magma",
