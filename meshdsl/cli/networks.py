@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from meshdsl.cli.chips import ModelOptions
-from meshdsl.cli.options import Json, MeshOptions, Seed, check_output, option, output_option, wrong_usage
+from meshdsl.cli.options import Json, MeshOptions, Seed, Tolerance, check_output, option, output_option, wrong_usage
 from meshdsl.cli.output import finish, print_json, print_table, progress_bar, say, tell, tell_written
 from meshdsl.cli.targets import Probes, probe_count
 from meshdsl.pictures import PLOT_SUFFIXES
@@ -117,6 +117,7 @@ def deploy(
     chips: ModelOptions,
     drift: Annotated[float, option("The sigma of every heater's drift, in radians.")] = 0.05,
     probes: Probes = "auto",
+    tolerance: Tolerance = 0.05,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -131,15 +132,19 @@ def deploy(
     count, chip = probe_count(probes), load_chip_model(chips.chip or "default", **chips.changed_keys())
     network = load_network(path)
     with progress_bar("programming and repairing") as progress:
-        done = networks.deploy(network, data, chip, drift=drift, probes=count, seed=seed, progress=progress)
+        done = networks.deploy(
+            network, data, chip, drift=drift, probes=count, tolerance=tolerance, seed=seed, progress=progress
+        )
     stages = {"model": done.model, "programmed": done.programmed, "drifted": done.drifted, "repaired": done.repaired}
     if as_json:
         sizes = {"steps": len(done.plan.steps), "probes": done.plan.probes, "readings": done.repair.readings}
+        errors = {"error_gain": done.plan.error_gain, "error_estimate": done.repair.error_estimate}
         faults = list(map(asdict, done.repair.faults))
-        print_json({"ok": done.ok, **sizes, "error_gain": done.plan.error_gain, "accuracy": stages, "faults": faults})
+        print_json({"ok": done.ok, **sizes, **errors, "accuracy": stages, "faults": faults})
     else:
         say(f"{len(network.layers)} x {network.mesh.title}, as one mesh of depth {done.plan.mesh.depth}")
-        print_table(None, [*plan_facts(done.plan), ("readings to repair", f"{done.repair.readings:,}")])
+        estimate = ("error, from the taps", f"{done.repair.error_estimate:.2e}")
+        print_table(None, [*plan_facts(done.plan), ("readings to repair", f"{done.repair.readings:,}"), estimate])
         say()
         print_table(("stage", "accuracy"), ((stage, f"{accuracy:.2%}") for stage, accuracy in stages.items()))
     finish(done.repair.faults)

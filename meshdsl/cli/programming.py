@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from meshdsl.cli.chips import ChipOptions
 from meshdsl.cli.learning import Budget
-from meshdsl.cli.options import Json, check_output, option
+from meshdsl.cli.options import Json, Tolerance, check_output, option
 from meshdsl.cli.output import BARS, print_json, print_run, print_summary
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
 
 if TYPE_CHECKING:
     from meshdsl.control.drives import Drives
 
-Tolerance = Annotated[float, option("Fail if the matrix error is estimated to be above this.", min=1e-12)]
 _file = partial(option, metavar="FILE")
 
 

@@ -7,9 +7,8 @@ import typer
 from meshdsl.base.errors import count
 from meshdsl.base.wording import listed
 from meshdsl.cli.chips import ChipOptions
-from meshdsl.cli.options import All, Json, check_output, option, output_option, wrong_usage
+from meshdsl.cli.options import All, Json, Tolerance, check_output, option, output_option, wrong_usage
 from meshdsl.cli.output import BARS, finish, mesh_summary, print_json, print_table, say, tell, tell_written
-from meshdsl.cli.programming import Tolerance
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
 from meshdsl.pictures import DIAGRAM_SUFFIXES
 

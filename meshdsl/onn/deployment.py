@@ -93,9 +93,10 @@ def deploy(
     model: ChipModel,
     *,
     drift: float,
-    probes: int | Literal["auto"] = "auto",
-    seed: int = 0,
-    progress: Progress | None = None,
+    probes: int | Literal["auto"],
+    tolerance: float,
+    seed: int,
+    progress: Progress | None,
 ) -> Deployment:
     check_number("drift", drift, 0, 1000)
     network.check_labels(samples)
@@ -106,10 +107,10 @@ def deploy(
     def stage(number: int) -> Progress | None:
         return progress and (lambda done, total: progress(number * total + done, 2 * total))
 
-    first = execute(plan, chip, progress=stage(0))
+    first = execute(plan, chip, tolerance=tolerance, progress=stage(0))
     programmed = accuracy_on_chip(network, chip, light, samples)
     chip.drift(drift)
     drifted = accuracy_on_chip(network, chip, light, samples)
-    repair = execute(plan, chip, start=first.drives, progress=stage(1))
+    repair = execute(plan, chip, start=first.drives, tolerance=tolerance, progress=stage(1))
     exact = float(np.mean(network.classify(light) == samples.labels))
     return Deployment(plan, repair, exact, programmed, drifted, accuracy_on_chip(network, chip, light, samples))

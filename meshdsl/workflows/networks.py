@@ -15,6 +15,7 @@ from meshdsl.base.files import PathLike, as_path, check_writable
 from meshdsl.base.progress import Progress
 from meshdsl.base.verdict import Verdict
 from meshdsl.compiler.mesh import Mesh, check_mesh
+from meshdsl.control.execution import TOLERANCE
 from meshdsl.onn import deployment, evaluation, training
 from meshdsl.onn.data import Data, data_from_arrays, load_data
 from meshdsl.onn.network import Network
@@ -106,6 +107,7 @@ def deploy(
     *,
     drift: float = 0.05,
     probes: int | Literal["auto"] = "auto",
+    tolerance: float = TOLERANCE,
     seed: int = 0,
     progress: Progress | None = None,
     **changes: Any,
@@ -113,7 +115,9 @@ def deploy(
     """Put a network on a simulated chip, let it drift, and repair it. Other keywords change the chip file's keys."""
     _check_network(network)
     model = load_chip_model(chip, **changes)
-    return deployment.deploy(network, _data(data).test, model, drift=drift, probes=probes, seed=seed, progress=progress)
+    return deployment.deploy(
+        network, _data(data).test, model, drift=drift, probes=probes, tolerance=tolerance, seed=seed, progress=progress
+    )
 
 
 def _check_network(network: object) -> None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.reference import dense_matrix, random_mesh, uniform
+from support.samples import FIXTURES
 
 import meshdsl
 from meshdsl.onn.data import Samples, encode, load_data
@@ -165,3 +166,10 @@ def test_a_deep_mesh_keeps_each_nodes_cell_and_refuses_spare_ports():
     assert [deep.build.cells[k].name for k in deep.build.cell_of] == ["compact", "mzi"] * 2
     with pytest.raises(meshdsl.MeshError, match="cannot start or end between two layers"):
         deep_mesh(network("inputs [0, 1]"))
+
+
+def test_a_deployment_can_take_the_advice_that_it_gives(cli):
+    line = ("onn deploy --set node_loss_db=1 --json --data", FIXTURES / "samples.csv", FIXTURES / "model-v1.json")
+    failed = cli(*line, status=1).json
+    assert "accept it with --tolerance" in failed["faults"][0]["reason"]
+    assert cli(*line, "--tolerance", 1.2 * failed["error_estimate"]).json["ok"]
