@@ -1,5 +1,6 @@
 """How far predicted powers are from those read, and how much of that is the twin's fault."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from meshdsl.twin.noise import above_dark
 from meshdsl.twin.samples import Samples
 
 ERROR_PER_DISTANCE = 2.0  # an error E, spread at random over the fields, moves the powers by about E / 2
+_MOST_PER_DISTANCE = 3.0
+_LAG = 0.01  # of a step in the drives: small enough to change the powers in proportion
 
 
 class Comparison(NamedTuple):
@@ -33,6 +36,13 @@ class Comparison(NamedTuple):
         square = max(float(np.mean(np.square(typical))), _trimmed_mean(distances) ** 2)
         return float(np.sqrt(max(square - noise**2, 0)))
 
+    @property
+    def error_per_distance(self) -> float:
+        """An error in a field shows in proportion to that field, so light that stays in few outputs shows less."""
+        outputs = np.count_nonzero(self.predicted.any(axis=0))
+        ratio = np.sqrt(np.pi * outputs) / max(np.sqrt(self.predicted).sum(axis=1).mean(), 1e-30)
+        return float(np.clip(ratio, ERROR_PER_DISTANCE, _MOST_PER_DISTANCE))
+
 
 def compare(model: Model, samples: Samples) -> Comparison:
     samples = samples[samples.is_useful]
@@ -40,12 +50,24 @@ def compare(model: Model, samples: Samples) -> Comparison:
     return Comparison(samples.inputs, _shares(model, samples, predicted), _shares(model, samples, read))
 
 
-def noise_distance(model: Model, first: Samples, second: Samples) -> float:
-    """The distance that a perfect twin would be off by, from pairs of readings that were set alike."""
-    if len(first) < 3:
+def noise_distance(model: Model, samples: Samples, pairs: Indices) -> float:
+    """The distance that a perfect twin would be off by, from pairs of readings that were set alike.
+
+    Heaters that have not settled keep a share of the drives before. That parts a pair too, but it biases the fit,
+    so it must not be excused as noise.
+    """
+    if len(pairs) < 3:
         return 0.0
-    shares = (_shares(model, each, above_dark(model, each)) for each in (first, second))
-    return float(_trimmed_mean(Comparison(first.inputs, *shares).distances) / np.sqrt(2))
+    read, lagging = [], []
+    for rows in pairs.T:
+        now = samples[rows]
+        read.append(_shares(model, now, above_dark(model, now)))
+        drives = now.drives + _LAG * (samples.drives[np.maximum(rows - 1, 0)] - now.drives)
+        lagging.append(_shares(model, now, model.light(now.inputs, drives)))
+    gaps, by_lag = read[0] - read[1], lagging[0] - lagging[1]
+    lag = max(float(np.vdot(by_lag, gaps)), 0) / max(float(np.vdot(by_lag, by_lag)), 1e-30)
+    distances = [_trimmed_mean(np.abs(left).sum(axis=1) / 2) for left in (gaps, gaps - lag * by_lag)]
+    return min(distances) / math.sqrt(2)  # a stray reading can spoil the lag
 
 
 def _trimmed_mean(distances: Floats) -> float:

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshdsl.base.arrays import Floats, Indices
+from meshdsl.base.arrays import Flags, Floats, Indices
 from meshdsl.twin.fields import phases_at
 from meshdsl.twin.model import Model, Parameters
+from meshdsl.twin.splitters import stuck_heaters
 
 _SHOWS = 0.3  # of the light moved, for a radian of change; with loops it is above 1
 _DB = 20 / np.log(10)  # in a neper of amplitude
@@ -36,9 +37,15 @@ def estimates_of(model: Model, sigmas: Floats) -> Estimates:
     circuit, value = model.structure.circuit, model.part
     sigma = Parameters(*(sigmas[part] for part in model.structure.at))
     angle_sigmas = np.hypot(sigma.angles, 0 if _signs_show(model) else 2 * value.angles * ~circuit.is_tunable)
+    works = ~stuck_heaters(model)
+    # One fixed split is all that a block with a dead heater shows, and many sets of parts would give it.
+    is_vague = np.isin(circuit.blocks, circuit.block_of_heater[~works])
+    heats_vague = abs(circuit.effects).T @ np.repeat(is_vague, 2) > 0
+    is_fixed = ~circuit.is_tunable & ~is_vague
     ends = np.array([0.0, 1.0])[:, None] - model.centres
     spans = np.diff(value.slopes * ends + value.squares * ends**2 + value.cubes * (ends**2 - 0.15) * ends, axis=0)[0]
     at_zero = np.where(np.abs(spans - value.squares) > 1e-3, spans - value.squares, np.inf)
+    offsets = _offsets(model, sigma)
 
     def gains(logarithms: Floats, errors: Floats) -> Estimate:
         ratios = np.exp(logarithms) / np.exp(logarithms).mean()
@@ -46,18 +53,24 @@ def estimates_of(model: Model, sigmas: Floats) -> Estimates:
 
     return Estimates(
         coupler_elements=circuit.elements,
-        coupler_errors=Estimate(value.angles, angle_sigmas),
-        imbalances_db=Estimate(-_DB * value.imbalances, _DB * sigma.imbalances),
-        coupler_bias=_mean(value.angles[~circuit.is_tunable], angle_sigmas[~circuit.is_tunable]),
+        coupler_errors=_widened(Estimate(value.angles, angle_sigmas), is_vague),
+        imbalances_db=_widened(Estimate(-_DB * value.imbalances, _DB * sigma.imbalances), is_vague),
+        coupler_bias=_mean(value.angles[is_fixed], angle_sigmas[is_fixed]),
         coupler_loss_db=Estimate(np.array(_DB * value.loss[0]), np.array(_DB * sigma.loss[0])),
-        spans=Estimate(spans * model.is_alive, sigma.slopes * model.is_alive),
-        curvatures=Estimate(value.squares / at_zero * model.is_alive, sigma.squares / np.abs(at_zero)),
-        offsets=_offsets(model, sigma),
-        crosstalk=_crosstalk(model, sigma),
+        spans=Estimate(spans * works, sigma.slopes * model.is_alive),
+        curvatures=Estimate(value.squares / at_zero * works, sigma.squares / np.abs(at_zero)),
+        offsets=Estimate(offsets.value, np.where(heats_vague, np.pi, offsets.sigma)),
+        crosstalk=_widened(_crosstalk(model, sigma), heats_vague),
         input_gains=gains(value.input_gains, sigma.input_gains),
         output_gains=gains(value.output_gains + np.log(model.units), sigma.output_gains),
         dark_levels=Estimate(value.darks * model.units, sigma.darks * model.units),
     )
+
+
+def _widened(found: Estimate, is_vague: Flags) -> Estimate:
+    """A vague value may be wholly wrong, and the truth is as large as its fellows are."""
+    usual = np.mean(found.value[~is_vague] ** 2) if not is_vague.all() else 0.0
+    return Estimate(found.value, np.sqrt(found.sigma**2 + is_vague * (found.value**2 + usual)))
 
 
 def _signs_show(model: Model) -> bool:

@@ -13,7 +13,7 @@ from meshdsl.twin.findings import Finding, exchange_finding, heater_findings, mi
 from meshdsl.twin.fitting import Guess
 from meshdsl.twin.model import Model
 from meshdsl.twin.ports import Ports, samples_of
-from meshdsl.twin.readings import Readings, is_held_out
+from meshdsl.twin.readings import Readings
 from meshdsl.twin.samples import Samples
 from meshdsl.twin.suspects import STANDS_OUT, misfit_by_heater
 from meshdsl.twin.twin import Twin
@@ -21,6 +21,8 @@ from meshdsl.twin.uncertainty import Uncertainty
 
 _LEAST_HELD_OUT, _KEPT_HELD_OUT = 3, 200
 _STRICTER_IF_LOCAL = 5
+_LATEST, _LEAST_LATEST = 8, 20  # an eighth of the readings stands for the chip as it is now
+_CHANCE = 1.25  # by which the noise in so few may exceed its mean
 _SETTINGS = 4  # at which the uncertainty is measured
 _HIDDEN = 0.1  # E, where the amplitudes are ten times better known
 
@@ -47,22 +49,32 @@ class Evidence:
         return self._part(held_out=True)
 
     def _part(self, *, held_out: bool) -> Samples:
-        part = self._all[(is_held_out(self.readings.settings) == held_out) & self._all.is_useful]
+        part = self._all[(self.readings.is_held_out == held_out) & self._all.is_useful]
         if len(part) < _LEAST_HELD_OUT:
+            lost = "".join(f"; {finding}" for finding in port_findings(self.mesh, self.ports))
             raise MeshError(
-                f"these {len(self.readings):,} readings have too few different settings to fit a twin and test it; "
-                "take many more, each with new random drives on all heaters"
+                f"these {len(self.readings):,} readings have too few different settings to fit a twin and test it"
+                + (lost or "; take many more, each with new random drives on all heaters")
             )
         return part
 
     def noise(self, model: Model) -> float:
-        pairs = self.readings.repeats[self._all.is_useful[self.readings.repeats].all(axis=1)]
-        return noise_distance(model, self._all[pairs[:, 0]], self._all[pairs[:, 1]])
+        pairs = self.readings.repeats
+        return noise_distance(model, self._all, pairs[self._all.is_useful[pairs].all(axis=1)])
+
+    def _latest_misfit(self, model: Model, noise: float) -> float:
+        """A fit averages drift, so it is further from the chip at the end than over the whole run."""
+        useful = np.flatnonzero(self._all.is_useful)
+        return compare(model, self._all[useful[-max(len(useful) // _LATEST, _LEAST_LATEST) :]]).misfit(_CHANCE * noise)
 
     def judged(self, guess: Guess, uncertainty: Uncertainty, rng: np.random.Generator) -> Twin:
         mesh, model = self.mesh, guess.model
         noise, held_out = self.noise(model), compare(model, self.held_out)
-        misfit, as_mended = held_out.misfit(noise), compare(model, guess.view(self.held_out)).misfit(noise)
+        # A few held-out readings can miss a fault by luck, and no twin is better than on the readings that it saw.
+        on_seen = compare(model, guess.view(self.seen)).misfit(noise)
+        as_mended = max(compare(model, guess.view(self.held_out)).misfit(noise), on_seen)
+        misfit = max(held_out.misfit(noise), as_mended)
+        from_misfit = held_out.error_per_distance * max(misfit, self._latest_misfit(model, noise))
         by_heater = misfit_by_heater(model, self.seen, rng)
         errors = [uncertainty.errors(model, drive, mesh.block()) for drive in rng.random((_SETTINGS, len(by_heater)))]
         whole, amplitudes = np.sqrt(np.mean(np.square(errors), axis=0)).tolist()
@@ -74,7 +86,7 @@ class Evidence:
         if fits:  # what a twin that does not fit says of single parts is not to be trusted
             findings += heater_findings(mesh, model)
             findings += [exchange_finding(mesh, exchange, as_mended) for exchange in guess.exchanges]
-        elif compare(model, guess.view(self.seen)).misfit(noise) < min(as_mended / 3, self.tolerance):
+        elif on_seen < min(as_mended / 3, self.tolerance):
             reason = f"the twin fits the readings that it saw, but is off by {as_mended:.1%} on others: take more"
             findings.append(Finding("too few readings", (), reason))
         else:
@@ -96,13 +108,13 @@ class Evidence:
             mesh=mesh,
             phase_span=self.phase_span,
             model=model,
-            uncertainty=replace(uncertainty, misfit=ERROR_PER_DISTANCE * misfit, of_amplitudes=amplitudes),
+            uncertainty=replace(uncertainty, misfit=from_misfit, of_amplitudes=amplitudes),
             ports=self.ports,
             tolerance=self.tolerance,
             readings=len(self.readings),
             held_out_error=float(held_out.distances.mean()),
             noise_error=noise,
-            error_estimate=max(whole, ERROR_PER_DISTANCE * misfit),
+            error_estimate=max(whole, from_misfit),
             faults=tuple(sorted(findings, key=lambda finding: not finding.is_fatal)),
             misfit=frozen(by_heater),
             held_out=Comparison(*(each[kept] for each in held_out)),  # type: ignore[arg-type]

@@ -5,12 +5,14 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from meshdsl.base.arrays import Floats
+from meshdsl.base.arrays import Flags, Floats
 from meshdsl.base.wording import listed
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.twin.distances import Comparison
 from meshdsl.twin.model import Model
 from meshdsl.twin.ports import Ports
+from meshdsl.twin.readings import LEAST_COVERED, Readings
+from meshdsl.twin.splitters import stuck_heaters
 from meshdsl.twin.suspects import STANDS_OUT, Exchange
 
 Kind: TypeAlias = Literal[
@@ -56,10 +58,10 @@ def port_findings(mesh: Mesh, ports: Ports) -> list[Finding]:
 
 
 def heater_findings(mesh: Mesh, model: Model) -> list[Finding]:
-    found, strengths = [], model.part.slopes / np.median(model.part.slopes)
-    for heater in np.flatnonzero(~model.is_alive | (np.abs(strengths - 1) > _ODD)).tolist():
-        name, strength = mesh.heaters[heater], strengths[heater] * model.is_alive[heater]
-        if abs(strength) < 0.1:
+    found, strengths = [], model.part.slopes / np.median(model.part.slopes) * ~stuck_heaters(model)
+    for heater in np.flatnonzero(np.abs(strengths - 1) > _ODD).tolist():
+        name, strength = mesh.heaters[heater], strengths[heater]
+        if not strength:
             found.append(
                 Finding("dead heater", (name,), f"{name} does not follow its drive: check its wire and channel")
             )
@@ -70,6 +72,18 @@ def heater_findings(mesh: Mesh, model: Model) -> list[Finding]:
             reason = f"{name} is {strength:.0%} as strong as the others: check its resistance and its limits"
             found.append(Finding("odd heater", (name,), reason))
     return found
+
+
+def range_findings(mesh: Mesh, readings: Readings, matters: Flags) -> list[Finding]:
+    """A short piece of a fringe is fitted as well by one that runs the other way."""
+    names = tuple(mesh.heaters[k] for k in np.flatnonzero(matters & (readings.covered < LEAST_COVERED)).tolist())
+    if not names:
+        return []
+    reason = (
+        f"the drives of {listed(names)} cover under {LEAST_COVERED:.0%} of full power, so the twin may be wrong at "
+        "others: take readings with every heater from 0 to full drive"
+    )
+    return [Finding("too few readings", names, reason)]
 
 
 def exchange_finding(mesh: Mesh, exchange: Exchange, misfit: float) -> Finding:

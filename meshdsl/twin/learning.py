@@ -13,6 +13,7 @@ from meshdsl.compiler.mesh import Mesh
 from meshdsl.control.backend import OutputBackend
 from meshdsl.twin.drift import follow_drift
 from meshdsl.twin.evidence import Evidence
+from meshdsl.twin.findings import range_findings
 from meshdsl.twin.fitting import Fitter, Guess
 from meshdsl.twin.model import Model, Structure, structure_of
 from meshdsl.twin.ports import Ports, first_model, heaters_act, is_inverted, working_ports
@@ -118,7 +119,7 @@ def fit_readings(
         twin = job.fit(recorded, None, _LAST_ATTEMPTS, generator(seed, "twin fit"))[1]
     if callable(progress):
         progress(1, 1)
-    return twin
+    return replace(twin, faults=(*range_findings(mesh, recorded, matters=twin.misfit > 0), *twin.faults))
 
 
 def refresh(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from meshdsl.base.arrays import Flags, Floats, Indices
 from meshdsl.base.errors import MeshError
@@ -12,7 +13,8 @@ from meshdsl.compiler.mesh import Mesh
 HELD_OUT = 0.1
 _LEVELS = 50  # drives that are closer than one of these count as the same
 _MOST_USUAL = 0.75  # the rest must be enough to show up a wrong twin
-_LEAST_COVERED = 0.5
+LEAST_COVERED = 2 / 3  # of full power
+_READ_BACK, _MANY_HEATERS = 0.01, 6  # with this many, random settings never come so near each other
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -61,6 +63,23 @@ class Readings:
         return np.array([numbers.setdefault(hash(row.tobytes()), len(numbers)) for row in self.drives], dtype=np.int64)
 
     @cached_property
+    def is_held_out(self) -> Flags:
+        """Drives as a supply reads them back never repeat exactly, but such copies must not test each other."""
+        if self.drives.shape[1] < _MANY_HEATERS:
+            return is_held_out(self.settings)
+        tree, groups, count = KDTree(self.drives), np.full(len(self), -1), 0
+        for row, drive in enumerate(self.drives):
+            if groups[row] < 0:
+                near = np.array(tree.query_ball_point(drive, _READ_BACK, p=np.inf))
+                groups[near[groups[near] < 0]], count = count, count + 1
+        return is_held_out(groups)
+
+    @cached_property
+    def covered(self) -> Floats:
+        """By heater: the share of full power that its drives span, but for a few."""
+        return np.asarray(np.ptp(np.quantile(self.drives, [0.01, 0.99], axis=0), axis=0))
+
+    @cached_property
     def repeats(self) -> Indices:
         """(pairs, 2): readings of the same drives at the same input, which differ by noise alone."""
         order = np.lexsort((self.inputs, self.settings))
@@ -97,7 +116,7 @@ def check_varied(readings: Readings) -> None:
             "heater at a time, and such readings cannot test a twin at other settings; draw every heater's power "
             "anew for each reading, from 0 to full drive"
         )
-    if (covered := np.ptp(readings.drives, axis=0).max()) < _LEAST_COVERED:
+    if (covered := readings.covered.max()) < LEAST_COVERED:
         raise MeshError(
             f"these drives cover only {covered:.0%} of full power, and say little of the heaters beyond that; "
             "take readings from 0 to full drive, or state a lower full drive"

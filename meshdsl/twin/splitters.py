@@ -11,6 +11,7 @@ from meshdsl.twin.kernels import Singles, powers_back, powers_forward
 from meshdsl.twin.model import Model
 from meshdsl.twin.samples import Samples
 
+_STUCK = 0.1  # of the usual effect
 FAINT = 0.1  # of an output's even share of the light. Below it, noise and leaks are not held against a guess
 _STEPS = 500
 _POINT_RATE, _SLOPE_RATE, _GAIN_RATE = 0.05, 0.03, 0.01
@@ -66,6 +67,16 @@ def inner_unknowns(circuit: Circuit) -> Flags:
 
 def unknown_splitters(model: Model) -> Splitters:
     return Splitters(model, np.where(inner_unknowns(model.structure.circuit), 0j, 1))
+
+
+def stuck_heaters(model: Model) -> Flags:
+    """The dead ones. A fit may also keep one alive and still its split, by turning a coupler beside it off."""
+    circuit, slopes = model.structure.circuit, model.part.slopes
+    drives = np.random.default_rng(0).random((32, circuit.heater_count))
+    perfect = model.changed(angles=model.part.angles * circuit.is_tunable)
+    swing, designed = (np.ptp(known_splitters(each).bar_shares(drives), axis=1) for each in (model, perfect))
+    is_still = np.append(swing < _STUCK * designed, False)[circuit.block_of_heater]
+    return np.asarray(~model.is_alive | is_still | (np.abs(slopes) < _STUCK * np.abs(np.median(slopes))))
 
 
 def known_splitters(model: Model) -> Splitters:

@@ -127,7 +127,7 @@ class Twin(Verdict):
             target=target,
             predicted_error=error,
             amplitude_fidelity=found.amplitude_fidelity * (1 - max(amplitudes**2, self.uncertainty.misfit**2 / 2) / 2),
-            shortfall=f"E is predicted to be {error:.3g}: {self._why(found.error > own, beyond_reach)}"
+            shortfall=f"E is predicted to be {error:.3g}: {self._why(found.error, drawn, beyond_reach)}"
             * (error > tolerance),
             mesh=mesh,
             phase_span=self.phase_span,
@@ -160,7 +160,7 @@ class Twin(Verdict):
 
     def facts(self) -> Facts:
         found = self.estimates
-        bias, spans = found.coupler_bias, found.spans.value[self.model.is_alive] / np.pi
+        bias, spans = found.coupler_bias, found.spans.value[found.spans.value != 0] / np.pi
         facts = [
             ("readings", f"{self.readings:,}"),
             (
@@ -199,9 +199,15 @@ class Twin(Verdict):
             return None
         return np.append(np.column_stack([controls.theta, controls.phi]), controls.lone) * fringe_rates(self.mesh)
 
-    def _why(self, is_out_of_reach: bool, beyond_reach: str) -> str:
+    def _why(self, on_twin: float, drawn: float, beyond_reach: str) -> str:
+        """The largest part of E: the twin's misfit, its uncertainty (`drawn`), or what is left on the twin."""
         named = {kind: [name for f in self.faults if f.kind == kind for name in f.names] for kind in get_args(Kind)}
-        if not is_out_of_reach:
+        if self.uncertainty.misfit >= max(on_twin, drawn):
+            return (
+                "the chip does something that the twin lacks; look for drift, readings taken before the heaters "
+                "settle, detectors that saturate, and light that leaks through the switch, then learn it again"
+            )
+        if drawn >= on_twin:
             hidden = [fault.reason for fault in self.faults if fault.kind in ("hidden phases", "dark input")]
             return hidden[0] if hidden else "the twin is not sure enough of the chip; learn it from more readings"
         if beyond_reach:

@@ -19,7 +19,7 @@ _DRAWS = 4
 class Uncertainty:
     sigmas: Floats  # by parameter
     draws: Floats  # (draws, parameters): changes that the readings would allow as well
-    misfit: float = 0.0  # the E that the held-out readings point to
+    misfit: float = 0.0  # the E that the misfit points to
     of_amplitudes: float = 0.0  # the part of E that the draws give to the amplitudes, at random drives
 
     @property
