@@ -154,9 +154,9 @@ def _structure(mesh: Mesh, seed: int) -> dict[str, Estimate | str]:
         "crossings": int(crossings(mesh).sum()) // 2,
         "fewest_nodes": balance.fewest,
         "most_nodes": balance.most,
-        "steps": mesh.depth,
-        "sequential_steps": mesh.node_count,
     }
+    if not mesh.layout.lone_count:  # taps cannot set a lone heater
+        counts |= {"steps": mesh.depth, "sequential_steps": mesh.node_count}
     figures: dict[str, Estimate | str] = {key: exact(value) for key, value in counts.items()}
     return (
         figures

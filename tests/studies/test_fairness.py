@@ -58,7 +58,7 @@ def test_spare_ports_and_lone_heaters_and_growth(cli, folder):
     diamond, fldzhyan = found[2:]
     assert (diamond["size"], diamond["couplers"]["value"]) == (3, 8)
     assert diamond["fit_own"]["value"] < 1e-9 < diamond["chip_error"]["value"] < 0.05
-    assert "chip_error" not in fldzhyan
+    assert not {"chip_error", "steps", "sequential_steps"} & set(fldzhyan) and diamond["steps"]["value"] == 3
     assert fldzhyan["uncorrected_0.04"]["value"] > fldzhyan["uncorrected_0.01"]["value"]
 
 
