@@ -3,11 +3,10 @@
 import numpy as np
 
 from meshdsl.twin.model import Model
+from meshdsl.twin.ports import matching_gains
 from meshdsl.twin.priors import drift_prior
 from meshdsl.twin.refine import Refined, refine
 from meshdsl.twin.samples import Samples
-
-_ROUNDS = 20
 
 
 def follow_drift(model: Model, samples: Samples, rng: np.random.Generator) -> Refined:
@@ -17,14 +16,10 @@ def follow_drift(model: Model, samples: Samples, rng: np.random.Generator) -> Re
 
 def _with_gains_matched(model: Model, samples: Samples) -> Model:
     """Fibres coupled afresh, or another laser power, can change the gains by more than descent could follow."""
-    modes = len(model.units)
-    by_input = np.eye(modes)[samples.inputs]
+    by_input = np.eye(len(model.units))[samples.inputs]
     read = np.maximum(samples.powers - model.part.darks[:, None], 0) * samples.is_read @ by_input
     predicted = model.light(samples.inputs, samples.drives) * samples.is_read @ by_input
-    inputs = np.ones(modes)
-    for _ in range(_ROUNDS):
-        outputs = (read.sum(axis=1) + 1e-12) / (predicted @ inputs + 1e-12)
-        inputs = (read.sum(axis=0) + 1e-12) / (outputs @ predicted + 1e-12)
+    outputs, inputs = matching_gains(read, predicted)
     return model.changed(
         output_gains=model.part.output_gains + np.log(outputs), input_gains=model.part.input_gains + np.log(inputs)
     )

@@ -52,19 +52,18 @@ class Matcher:
         best = (costs + whim * self._rng.random(costs.shape)).argmin(axis=1)
         self.phases[layer.heaters] = phases[np.arange(elements), best]
 
-    def passing(self, layer: Layer) -> Complexes:
-        """(elements, 2, 2): the twin's element after the design's inverse. It is diagonal where they match."""
-        return np.asarray(self._mismatch(layer)(self.phases[layer.heaters][:, None])[:, 0])
-
     def advance(self, layer: Layer) -> None:
-        kept = np.diagonal(self.passing(layer), axis1=1, axis2=2)
+        passing = self._mismatch(layer)(self.phases[layer.heaters][:, None])[:, 0]
+        kept = np.diagonal(passing, axis1=1, axis2=2)
         self.carried[self.circuit.lanes[layer.couplers[:, 0]]] = np.exp(1j * np.angle(kept))
 
     def halves(self, layer: Layer) -> tuple[Complexes, Complexes]:
         """The twin's elements as they stand, and the design's."""
         angles = self.model.static_angles + (self.circuit.weights @ self.phases).reshape(3, -1)
-        twin = _product(angles[:, layer.couplers], self.model.passed[:, layer.couplers])
-        return twin, _product(self._design[:, layer.couplers], np.ones((2, *layer.couplers.shape)))
+        return _product(angles[:, layer.couplers], self.model.passed[:, layer.couplers]), self._designed(layer)
+
+    def _designed(self, layer: Layer) -> Complexes:
+        return _product(self._design[:, layer.couplers], np.ones((2, *layer.couplers.shape)))
 
     def _mismatch(self, layer: Layer) -> "_Mismatch":
         rows = np.arange(3)[:, None, None] * self.circuit.size + layer.couplers
@@ -77,12 +76,14 @@ class Matcher:
             if rows.size
             else np.zeros(rows.shape)
         )
-        design = _product(self._design[:, layer.couplers], np.ones((2, *layer.couplers.shape)))
+        design = self._designed(layer)
         before = self.carried[self.circuit.lanes[layer.couplers[:, 0]]][:, :, None] * design.conj().swapaxes(1, 2)
         return _Mismatch(still, weights, self.model.passed[:, layer.couplers], before)
 
 
 class _Mismatch(NamedTuple):
+    """The twin's elements after the design's inverses. They are diagonal where the two match."""
+
     still: Floats  # (3, elements, couplers): the angles with the layer's own heaters at 0
     weights: Floats  # (3, elements, couplers, heaters)
     passed: Floats

@@ -70,12 +70,18 @@ def first_model(structure: Structure, readings: Readings, ports: Ports, phase_sp
     is_read = np.isfinite(light) & ports.is_seen & ports.is_lit[readings.inputs, None]
     by_input = np.eye(len(darks))[readings.inputs]
     read, expected = np.where(is_read, light, 0).T @ by_input, mean_shares(structure) * (is_read.T @ by_input)
-    inputs = np.ones(len(darks))
-    for _ in range(50):
-        units = _ratio(read.sum(axis=1), expected @ inputs)
-        inputs = _ratio((1 / units) @ read, expected.sum(axis=0))
+    units, inputs = matching_gains(read, expected)
     model = blank_model(structure, phase_span, readings.drives.mean(axis=0), units)
     return model.changed(input_gains=np.log(inputs), darks=darks / units * ports.is_seen)
+
+
+def matching_gains(read: Floats, expected: Floats) -> tuple[Floats, Floats]:
+    """For each output and each input: what brings the expected sums of power, [output, input], to those read."""
+    inputs = np.ones(len(read))
+    for _ in range(50):
+        outputs = _ratio(read.sum(axis=1), expected @ inputs)
+        inputs = _ratio((1 / outputs) @ read, expected.sum(axis=0))
+    return outputs, inputs
 
 
 def samples_of(readings: Readings, ports: Ports, units: Floats) -> Samples:
