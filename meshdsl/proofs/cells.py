@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from meshdsl.compiler.mesh import Mesh
 from meshdsl.optics.cell import Cell, Part, Section
+from meshdsl.optics.cell_settings import arm_weights
 from meshdsl.proofs.finding import Finding
 from meshdsl.proofs.symbolic import kind_matrix, node_matrix, power
 
@@ -27,8 +29,14 @@ _PHASE_AXIS, _COUPLER_AXIS = np.array([[1, 0], [0, -1]]), np.array([[0, 1], [1, 
 _NULLS, _COVERS = "cell nulls", "cell range"
 
 
-def check_cell(cell: Cell) -> list[Finding]:
-    return [_check_unitary(cell), *_check_reach(cell)]
+def check_cells(mesh: Mesh) -> list[Finding]:
+    """Among lone heaters, a cell with a heater on each arm need not null."""
+    return [
+        finding
+        for cell in (mesh.cells if mesh.node_count or not mesh.layout.loose else ())
+        for finding in (_check_unitary(cell), *_check_reach(cell))
+        if not (mesh.layout.lone_count and finding.check == _NULLS and arm_weights(cell) is not None)
+    ]
 
 
 def _check_unitary(cell: Cell) -> Finding:

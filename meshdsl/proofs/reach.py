@@ -9,6 +9,7 @@ from meshdsl.base.arrays import Flags, Indices
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.language.modules import REFERENCE_CELL, library_cell
 from meshdsl.optics.parts import Build
+from meshdsl.proofs.finding import Finding
 from meshdsl.proofs.rank import useful_controls
 from meshdsl.solvers.builds import acts_as_ideal_nodes
 from meshdsl.solvers.exact import find_construction
@@ -36,7 +37,7 @@ class Reach:
     outputs: Indices = field(repr=False)
 
 
-def find_reach(mesh: Mesh, rng: np.random.Generator) -> Reach:
+def find_reach(mesh: Mesh, of_cells: list[Finding], rng: np.random.Generator) -> Reach:
     """A mesh of nodes alone is judged with ideal ones. Among loose elements a cell's own phases matter, and count."""
     layout, rows, columns = mesh.layout, len(mesh.outputs), len(mesh.inputs)
     phases, paths = len(mesh.heaters) + rows, find_paths(layout.flat)
@@ -70,6 +71,11 @@ def find_reach(mesh: Mesh, rng: np.random.Generator) -> Reach:
     else:
         verdict = "undecided"
         reason = "it matches no known construction, and enough dimensions do not prove universality"
+    if any(finding.status != "proved" for finding in of_cells):
+        if layout.loose is None:
+            method = f"with ideal nodes in place of this cell; {method}"
+        if construction:
+            verdict, reason = "undecided", "the wiring is universal, but the cell is not proved"
     redundant = tuple(map(mesh.element_name, spare))
     return Reach(dimension, method, verdict, reason, redundant, connected, full, mesh.inputs, mesh.outputs)
 

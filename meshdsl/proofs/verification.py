@@ -1,6 +1,6 @@
 """Run every check on a mesh."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from meshdsl.base.verdict import Verdict
 from meshdsl.compiler.build import load
 from meshdsl.compiler.claims import FalseClaimError
 from meshdsl.compiler.mesh import Mesh
-from meshdsl.optics.cell_settings import arm_weights
 from meshdsl.optics.fronts import find_fronts
 from meshdsl.proofs import cells, compiled, independence
 from meshdsl.proofs.balance import Balance, find_balance
@@ -55,12 +54,7 @@ def verify(source: Mesh | PathLike, /, *, seed: int = 0, **parameters: object) -
     def name(element: int) -> str:
         return mesh.element_name(mesh.element_places[element])
 
-    of_cells = [
-        finding
-        for cell in (mesh.cells if mesh.node_count or not mesh.layout.loose else ())
-        for finding in cells.check_cell(cell)
-        if not (mesh.layout.lone_count and finding.check == "cell nulls" and arm_weights(cell) is not None)
-    ]
+    of_cells = cells.check_cells(mesh)
     findings = (
         independence.check_taps(mesh.netlist, column_of, name),
         independence.check_commuting(mesh.netlist, column_of, name),
@@ -69,13 +63,7 @@ def verify(source: Mesh | PathLike, /, *, seed: int = 0, **parameters: object) -
         *of_cells,
         *_check_nullification(mesh),
     )
-    reach = find_reach(mesh, rng)
-    if any(finding.status != "proved" for finding in of_cells):
-        if mesh.layout.loose is None:
-            reach = replace(reach, method=f"with ideal nodes in place of this cell; {reach.method}")
-        if reach.verdict == "universal":
-            reach = replace(reach, verdict="undecided", reason="the wiring is universal, but the cell is not proved")
-    return Verification(findings, reach, find_balance(mesh))
+    return Verification(findings, find_reach(mesh, of_cells, rng), find_balance(mesh))
 
 
 def _check_nullification(mesh: Mesh) -> list[Finding]:

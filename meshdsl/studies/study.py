@@ -22,6 +22,7 @@ from meshdsl.language.diagnostics import SourceError
 from meshdsl.language.loader import evaluate, open_module
 from meshdsl.optics.parts import COUPLER
 from meshdsl.proofs.balance import find_balance
+from meshdsl.proofs.cells import check_cells
 from meshdsl.proofs.reach import find_reach
 from meshdsl.solvers.target import choose_target
 from meshdsl.studies.comparison import Comparison
@@ -144,7 +145,7 @@ def _checked(entry: Entry, model: ChipModel, family: Family) -> Entry:
 
 
 def _structure(mesh: Mesh, seed: int) -> dict[str, Estimate | str]:
-    reach, balance = find_reach(mesh, generator(seed, "verify")), find_balance(mesh)
+    reach, balance = find_reach(mesh, check_cells(mesh), generator(seed, "verify")), find_balance(mesh)
     counts = {
         "nodes": mesh.node_count,
         "heaters": int(mesh.parts.weights.any(axis=1).sum()),

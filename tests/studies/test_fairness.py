@@ -70,6 +70,12 @@ def test_bad_targets(targets, expected):
         meshdsl.compare(["tree"], targets=targets)
 
 
+def test_a_universal_wiring_of_limited_cells_is_not_called_universal():
+    weak = "cell weak(theta, phi) { phase top phi; coupler pi / 6; phase top theta; coupler pi / 6 }"
+    mesh = meshdsl.load("rectangular", n=2).with_cell(weak)
+    assert list(figures(meshdsl.compare([mesh], effort=0.01, **QUICK), "verdict").values()) == ["undecided"]
+
+
 def test_a_wide_interval_does_not_make_a_winner():
     errors = {"best": (0.01, 0.009, 0.011), "second": (0.02, 0.019, 0.021), "erratic": (0.3, 0, 0.7)}
     entries = [Entry(name, name, 4, None, "", {"chip_error": Estimate(*x, 4)}) for name, x in errors.items()]
