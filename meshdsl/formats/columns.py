@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -119,11 +120,12 @@ def _from_text(lines: list[str], label: str) -> list[Column]:
     if sample.is_by_rows:
         return _equally_long([(row[0], row[1:]) if is_word(row[0]) else ("", row) for row in sample.rows], label)
     table = find_table(lines, sample, label)
-    return columns_of(table, list(table.rows())) if table else []
+    return columns_of(table) if table else []
 
 
-def columns_of(table: TextTable, rows: list[tuple[str, list[str]]]) -> list[Column]:
+def columns_of(table: TextTable, most_rows: int | None = None) -> list[Column]:
     _check_width(len(table.headings), table.label)
+    rows = list(islice(table.rows(), most_rows))
     places = [place for place, _ in rows]
     short_row = next((place for place, cells in rows if len(cells) < table.numeric_width), "")
     return [

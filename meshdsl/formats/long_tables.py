@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -30,7 +29,7 @@ def read_long_columns(path: PathLike, choose: Callable[[list[Column]], dict[str,
     """`choose` is given the columns of the top, and names those to read in full. It must refuse an empty list."""
     lines = table_lines(read_text(path, _LONGEST))
     table = find_table(lines, sample_of(lines), str(path))
-    chosen = choose(columns_of(table, list(islice(table.rows(), _TOP_ROWS))) if table else [])
+    chosen = choose(columns_of(table, _TOP_ROWS) if table else [])
     assert table
     columns = list(chosen.values())
     rows, places, short_row = [], [], ""

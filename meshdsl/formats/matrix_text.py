@@ -12,7 +12,7 @@ from meshdsl.base.files import plain_spaces
 from meshdsl.formats.drawn_matrices import undrawn
 from meshdsl.formats.matrix_rows import Row, Unreadable, find_rows
 from meshdsl.formats.numbers import cell_problem, complex_cell, is_missing, parse_number
-from meshdsl.formats.tables import names_the_rows, split_cells
+from meshdsl.formats.tables import names_the_rows, split_cells, with_index_headed
 
 _COLUMN_BLOCK = re.compile(r"\s*Columns? (\d+)( (through|and) \d+)?:?\s*$")
 _SCALE = re.compile(r"\s*(\d\.\d+e[+-]\d+)\s*\*\s*$")
@@ -33,7 +33,7 @@ def variables_in(text: str) -> dict[str, str]:
 
 
 def parse_matrix(text: str, label: str) -> Complexes:
-    text = plain_spaces(text).replace("−", "-").replace("–", "-")
+    text = with_index_headed(plain_spaces(text)).replace("−", "-").replace("–", "-")
     text = _COMMENT.sub("", text)
     if re.search(r"\.\.\.(?![ \t]*\n)|…", text):
         raise MeshError(f"{label} holds '...', so it was printed in part; save it with numpy.save or writematrix")
@@ -110,8 +110,6 @@ def _table(rows: list[Row], cells: list[list[str]], *, decimal_comma: bool) -> C
     for row in cells:
         while row and not row[-1]:
             row.pop()
-    if len(cells) > 2 and cells[0] == [str(k) for k in range(len(cells[-1]) - 1)]:  # pandas prints no corner
-        cells[0].insert(0, "")
     values = [[value(cell) for cell in row] for row in cells]
     first = next((k for k in range(len(rows)) if not _is_heading(cells[k], values[k], len(cells[-1]))), None)
     if first is None:

@@ -16,6 +16,7 @@ from meshdsl.formats.units import is_row_of_units
 SEPARATORS = ";\t|, "
 _LIMIT = 256 * 2**20
 _MOST_LINES_IN_A_CELL = 8
+_TOP_CHARACTERS = 2**18
 _NAMES_THE_ROWS = re.compile(
     r"(\w*_|sample|row|image)?(id|idx|index|uuid)|(sample|row|file)(_?(name|no\.?|number))?|name|no\.?|nr\.?|"
 )
@@ -67,7 +68,7 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
 
 def table_lines(text: str) -> list[str]:
     """A row that a line break in a cell has cut is whole on its first line. Rules and empty rows are empty lines."""
-    lines = plain_spaces(text).split("\n")
+    lines = with_index_headed(plain_spaces(text)).split("\n")
     for k, line in enumerate(lines):
         if line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', line):
             below = lines[k + 1 : k + _MOST_LINES_IN_A_CELL]
@@ -77,16 +78,29 @@ def table_lines(text: str) -> list[str]:
     return [line if line.strip(' \t,;|"-=:+') else "" for line in lines]
 
 
+def with_index_headed(text: str) -> str:
+    """pandas and R print no heading above the index, so each other one would stand a column too early."""
+    top = re.search(r"(?m)^(  .*)\n( *[01] )(.*)\n( *[12] .*)", text[:_TOP_CHARACTERS])
+    if (
+        top is None
+        or not top[1].startswith(" " * len(top[2]))
+        or not len(top[1]) == len(top[2] + top[3]) == len(top[4])
+    ):
+        return text
+    return f"{text[: top.start()]}Unnamed:0{text[top.start() :]}"
+
+
 def is_comment(text: str) -> bool:
     """A spreadsheet's #N/A or #DIV/0! is none."""
     return bool(re.match(r'[ "]*(#(?![A-Z/0]+[!?]|N/A)|%)', text))
 
 
 def split_cells(line: str, separator: str) -> list[str]:
-    """A quote that is never closed stays in its cell, and does not swallow the others."""
-    quote = "\0" if line.count('"') % 2 else '"'
+    """A quote that is never closed would swallow the cells after it, so its line is split without regard to quotes."""
+    if line.count('"') % 2:
+        line = separator.join(cell.strip('" ') for cell in line.split(separator))
     try:
-        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True, quotechar=quote), [])
+        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return [line]
     return [cell.strip().removeprefix("'") for cell in cells]

@@ -18,9 +18,9 @@ from meshdsl.formats.sample_tables import read_samples
 from meshdsl.formats.sweep_files import read_sweeps
 
 MESH = meshdsl.from_pairs(2, [(0, 1)])
-X = np.random.default_rng(0).uniform(0.1, 2, (8, 4)).round(4)
+X = np.random.default_rng(0).uniform(0.1, 2, (12, 4)).round(4)
 X[:, 0].sort()
-LIT = np.arange(8) % 2
+LIT = np.arange(12) % 2
 
 
 def readings(file):
@@ -108,7 +108,7 @@ def test_a_slip_in_a_row_never_moves_or_hides_its_values(folder, kind):
         changed = [list(row) for row in rows]
         cells = changed[rng.choice([1, 4, -1])]
         at = rng.randrange(len(cells))
-        cells[at : at + 1] = rng.choice([[], ["0", "5"], ['"' + cells[at]], [cells[at] + "x"]])
+        cells[at : at + 1] = rng.choice([[], ["0", "5"], [cells[at] + "x"]])
         if rng.random() < 0.5:
             changed = [[str(k - 1) * bool(k), *row] for k, row in enumerate(changed)]
         with pytest.raises(MeshError, match=r"t.csv:\d+: "):
@@ -148,6 +148,15 @@ def test_a_micro_that_matlab_has_lost_is_not_guessed(folder):
     assert (found.drive_unit, found.power_unit) == ("_A", "uW")
 
 
-def test_a_matrix_as_pandas_prints_it(folder):
-    lines = ["     0   1   2   3", *(f"{k}  " + "  ".join(map(str, row)) for k, row in enumerate(X))]
-    assert np.array_equal(read_matrix(saved(folder, "\n".join(lines))), X)
+def test_a_matrix_under_pandas_own_headings(folder):
+    for program in ("pandas", "pandas, print", "pandas, saved twice"):
+        assert np.array_equal(read_matrix(saved(folder, SAVED_BY[program](table("0,1,2,3", X)))), X)
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_a_stray_quote_hides_no_row(folder, kind):
+    read, rows, expected = CASES[kind]
+    for row in (1, -1):
+        lines = plain(rows).splitlines()
+        lines[row] = '"' + lines[row]
+        np.testing.assert_allclose(read(saved(folder, "\n".join(lines))), expected)

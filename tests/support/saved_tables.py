@@ -67,6 +67,9 @@ SAVED_BY = {
     "pandas, to_string": lambda rows: _text(
         _aligned([[cell or "NaN" for cell in row] for row in rows], str.rjust), "  "
     ),
+    "pandas, print": lambda rows: _text(
+        _aligned(_indexed([[cell or "NaN" for cell in row] for row in rows], " "), str.rjust), "  "
+    ),
     "R, write.csv": lambda rows: _text(_indexed(rows, '""', lambda k: f'"{k + 1}"'), empty="NA"),
     "PowerShell, Export-Csv": lambda rows: (
         "#TYPE System.Management.Automation.PSCustomObject\r\n" + _text(rows, quote='"')
