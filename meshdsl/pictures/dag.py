@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pydot
@@ -114,5 +113,5 @@ def _add_wiring(
         )
     ends = [(port, f"n{number}") for number, pair in enumerate(feeds) for port in dict.fromkeys(pair)]
     for port, end in sorted([*ends, *((port, f"out{k}") for k, port in enumerate(outputs))]):
-        style: dict[str, Any] = dict(zip(("color", "penwidth"), overlay.wires.get(port, ()), strict=False))
+        style = overlay.wire_style(port)
         graph.add_edge(pydot.Edge(f"in{port}" if port < modes else f"n{(port - modes) // 2}", end, **style))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import cycle, pairwise
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, colors
@@ -39,9 +40,17 @@ class Overlay:
     scale: tuple[str, str, list[str], str] | None = None  # quantity, low end, colours, high end
     labelled: set[int] = field(default_factory=set)  # elements whose names are always shown
 
+    def wire_style(self, port: int) -> dict[str, Any]:
+        return dict(zip(("color", "penwidth"), self.wires.get(port, ()), strict=False))
 
-def _shades(name: str, fractions: Floats, low: float = 0.0) -> list[str]:
+
+def shades_of(name: str, fractions: Floats, low: float = 0.0) -> list[str]:
     return [colors.to_hex(rgba) for rgba in colormaps[name](low + (1 - low) * fractions)]
+
+
+def ramp(name: str, low: float = 0.0) -> list[str]:
+    """The colours of a legend's scale."""
+    return shades_of(name, np.linspace(0, 1, _SHADES), low)
 
 
 def with_elements(mesh: Mesh, overlay: Overlay) -> Overlay:
@@ -66,16 +75,16 @@ def _by_place(mesh: Mesh, by_node: Mapping[int, str]) -> dict[int, str]:
 
 def phase_overlay(mesh: Mesh, settings: Settings, heater: str) -> Overlay:
     """Lone heaters are shown with phi."""
-    ramp, layout = np.linspace(0, 1, _SHADES), mesh.layout
+    layout = mesh.layout
     if heater == "theta":
         folded = np.abs(np.angle(np.exp(1j * settings.theta))) / np.pi
         return Overlay(
-            _by_place(mesh, dict(enumerate(_shades("viridis", folded)))),
-            scale=("θ", "0 (cross)", _shades("viridis", ramp), "π (bar)"),
+            _by_place(mesh, dict(enumerate(shades_of("viridis", folded)))),
+            scale=("θ", "0 (cross)", ramp("viridis"), "π (bar)"),
         )
     places = np.concatenate([layout.node_places, layout.lone_places]).tolist()
-    shades = _shades("twilight", wrap(np.concatenate([settings.phi, settings.lone])) / (2 * np.pi))
-    return Overlay(dict(zip(places, shades, strict=True)), scale=("φ", "0", _shades("twilight", ramp), "2π"))
+    shades = shades_of("twilight", wrap(np.concatenate([settings.phi, settings.lone])) / (2 * np.pi))
+    return Overlay(dict(zip(places, shades, strict=True)), scale=("φ", "0", ramp("twilight"), "2π"))
 
 
 def power_overlay(mesh: Mesh, settings: Settings, light: int | ArrayLike) -> Overlay:
@@ -109,9 +118,9 @@ def _lit(mesh: Mesh, settings: Settings, field: Complexes, layers: int) -> Overl
             np.abs(light[layout.lanes[span]].ravel()) ** 2
         )
     level = 1 + np.log10(np.maximum(powers, 1e-30)) / _DECADES
-    shades = _shades("YlOrRd", np.clip(level, 0, 1), 0.15)
+    shades = shades_of("YlOrRd", np.clip(level, 0, 1), 0.15)
     wires = {port: (shades[port], 1.2 + 3 * x) if x > 0 else (PALE, 1.0) for port, x in enumerate(level.tolist())}
-    scale = ("power", f"−{10 * _DECADES} dB", _shades("YlOrRd", np.linspace(0, 1, _SHADES), 0.15), "0 dB")
+    scale = ("power", f"−{10 * _DECADES} dB", ramp("YlOrRd", 0.15), "0 dB")
     return Overlay(dict.fromkeys(mesh.layout.node_places.tolist(), GREY), wires, scale=scale)
 
 

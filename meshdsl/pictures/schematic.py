@@ -73,7 +73,7 @@ def schematic(mesh: Mesh, overlay: Overlay, title: str) -> pydot.Dot:
         )
 
     def finish(wire: _Wire, end: str) -> None:
-        style: dict[str, Any] = dict(zip(("color", "penwidth"), overlay.wires.get(wire.port, ()), strict=False))
+        style = overlay.wire_style(wire.port)
         graph.add_edge(pydot.Edge(wire.start, end, pos=" ".join(_at(*point) for point in wire.points), **style))
 
     def rearrange(x: float, old: Indices, new: Indices) -> float:

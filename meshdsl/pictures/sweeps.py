@@ -56,11 +56,7 @@ def _draw_sweep(axes: Axes, sweep: FittedSweep) -> None:
     axes.set_title(
         f"{sweep.name[-44:]}\n{summary}", fontsize=8.5, color="black" if fit else _FAILED, parse_math=False, y=1
     )
-    _label(
-        axes,
-        data.drive_title,
-        data.power_title,
-    )
+    _label(axes, data.drive_title, data.power_title)
 
 
 def _draw_misses(axes: Axes, sweep: FittedSweep) -> None:

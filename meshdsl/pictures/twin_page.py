@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import count
 
 import numpy as np
-from matplotlib import colormaps, colors, ticker
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from meshdsl.base.arrays import Floats, Indices
@@ -15,13 +15,12 @@ from meshdsl.compiler.mesh import Mesh
 from meshdsl.optics.parts import NO_HEATER, element_heaters
 from meshdsl.pictures.diagrams import can_draw
 from meshdsl.pictures.dot import Diagram
-from meshdsl.pictures.overlays import BLUE, GREY, PALE, RED, Overlay
+from meshdsl.pictures.overlays import BLUE, GREY, PALE, RED, Overlay, ramp, shades_of
 from meshdsl.pictures.pages import MOST_NODES_INLINE, diagram_address, figure_address, render
 from meshdsl.pictures.schematic import schematic
 from meshdsl.twin.drives import Check
 from meshdsl.twin.twin import Twin
 
-_SHADES = 24
 _LEAST_SIGMAS = 20
 _SUSPECT = 5.0  # the misfit of a heater above which the twin blames it
 
@@ -136,12 +135,12 @@ def _shaded(
     is_shown = is_known & (sigmas <= _LEAST_SIGMAS * usual_sigma)
     # A scale that spanned only the scatter of the fit would paint noise as structure.
     reach = float(np.nanmax([np.abs(values[is_shown] - middle).max(initial=0), _LEAST_SIGMAS * usual_sigma, 1e-3]))
-    overlay, shades = Overlay(dict.fromkeys(range(mesh.netlist.size), "#ffffff")), colormaps["coolwarm"]
-    for part in np.argsort(np.abs(values - middle)):
-        if is_shown[part]:
-            overlay.nodes[int(elements[part])] = colors.to_hex(shades(0.5 + (values[part] - middle) / (2 * reach)))
-    ramp = [colors.to_hex(shade) for shade in shades(np.linspace(0, 1, _SHADES))]
-    overlay.scale = (unit, f"{middle - reach:.3g}", ramp, f"{middle + reach:.3g}")
+    shown = [part for part in np.argsort(np.abs(values - middle)) if is_shown[part]]
+    shades = shades_of("coolwarm", 0.5 + (values[shown] - middle) / (2 * reach))
+    overlay = Overlay(
+        dict.fromkeys(range(mesh.netlist.size), "#ffffff") | dict(zip(elements[shown].tolist(), shades, strict=True)),
+        scale=(unit, f"{middle - reach:.3g}", ramp("coolwarm"), f"{middle + reach:.3g}"),
+    )
     lines = [
         f"{name}: {value:.4f} ± {sigma:.2g} {unit}" if known else f"{name}: not known"
         for name, value, sigma, known in zip(names, values, sigmas, is_known, strict=True)

@@ -16,9 +16,7 @@ def write_drive_table(path: PathLike, drives: Drives, bench: PathLike | None = N
     ]
     if bench is not None:
         file = read_bench(bench, drives.mesh)
-        specs = {pin.name: spec for pin, spec in file.heaters}
         headings += ["power (mW)", "value", "unit"]
         for row, name, share in zip(rows, heater_pins(drives.mesh), drives.by_heater.tolist(), strict=True):
-            milliwatts = share * file.range_pi * specs[name].p_pi_mw
-            row += [round(milliwatts, 7), specs[name].value_for(milliwatts), specs[name].unit]
+            row += [round(share * file.full_milliwatts[name], 7), file.value_at(name, share), file.specs[name].unit]
     write_table(path, headings, rows)

@@ -37,11 +37,7 @@ def read_recorded(
     pi_drive: float | None = None,
     full_drive: float | None = None,
 ) -> Recorded:
-    """Read a table of readings, or a journal (.jsonl), with each drive as a share of full power.
-
-    A table needs the heaters' figures: those of a `bench` file, or `pi_drive`, the rough drive for a phase of π.
-    That and `full_drive`, which is by default the largest in the table, are in the unit of the table's drives.
-    """
+    """Read a table of readings, or a journal (.jsonl), with each drive as a share of full power."""
     is_stated = pi_drive is not None or full_drive is not None
     if as_path(path).suffix.lower() == ".jsonl":
         if is_stated:
@@ -69,12 +65,11 @@ def read_recorded(
 
 
 def _by_bench(table: ReadingTable, bench: BenchFile, mesh: Mesh) -> tuple[Floats, float]:
-    shares, specs = np.empty_like(table.drives), {pin.name: spec for pin, spec in bench.heaters}
+    shares = np.empty_like(table.drives)
     for heater, (name, unit) in enumerate(zip(heater_pins(mesh), table.units, strict=True)):
-        spec, value = specs[name], table.drives[:, heater] * unit.size
-        ohms = spec.resistance_ohm
+        ohms, value = bench.specs[name].resistance_ohm, table.drives[:, heater] * unit.size
         watts = {"voltage": value**2 / ohms, "current": value**2 * ohms}.get(unit.quantity, value)
-        shares[:, heater] = 1000 * watts / (bench.range_pi * spec.p_pi_mw)
+        shares[:, heater] = 1000 * watts / bench.full_milliwatts[name]
     return shares, math.pi * bench.range_pi
 
 

@@ -70,7 +70,7 @@ def check_serves(bench: BenchFile, job: Job) -> None:
 
 def _most_at_random(bench: BenchFile) -> float:
     """The mean total of uniform drives and six σ, so that no run of hours is stopped by one unlucky setting."""
-    full = [bench.range_pi * spec.p_pi_mw for _, spec in bench.heaters]
+    full = bench.full_milliwatts.values()
     return min(sum(full), sum(full) / 2 + 6 * math.hypot(*full) / math.sqrt(12))
 
 
@@ -91,7 +91,7 @@ def rehearse(path: PathLike, mesh: Mesh, job: Job, work: Work) -> Rehearsal:
         lab_seconds=Pace.of_bench(bench, mesh, outputs=job in OUTPUT_JOBS).seconds(work),
         heaters=len(bench.heaters),
         range_pi=bench.range_pi,
-        most_milliwatts=sum(bench.range_pi * spec.p_pi_mw for _, spec in bench.heaters),
+        most_milliwatts=sum(bench.full_milliwatts.values()),
         total_power_mw=bench.settings.total_power_mw,
         pins=tuple(_use(bench, pin) for pin in bench.pins.values()),
     )
@@ -100,5 +100,5 @@ def rehearse(path: PathLike, mesh: Mesh, job: Job, work: Work) -> Rehearsal:
 def _use(bench: BenchFile, pin: Pin) -> PinUse:
     use = "select" if role_of(pin.name) == "switch" else "read"
     if spec := pin.heater:
-        use = f"0 to {spec.value_for(bench.range_pi * spec.p_pi_mw):g} {spec.unit}"
+        use = f"0 to {bench.value_at(pin.name, 1):g} {spec.unit}"
     return PinUse(pin.name, pin.instrument, bench.settings.instruments[pin.instrument].address, pin.channel, use)

@@ -107,7 +107,8 @@ def test_with_taps_a_twin_gives_the_feedback_its_start(folder):
     assert warm.ok and warm.result.readings < cold.result.readings and warm.to_json()["amplitude_fidelity"] > 0.9999
 
 
-def test_a_failed_check_or_twin_leaves_the_bench_safe(cli, folder, twin):
+def test_a_failed_check_or_twin_leaves_the_bench_safe(cli, folder, twin, monkeypatch):
+    monkeypatch.setattr("meshdsl.twin.learning._LAST_ATTEMPTS", 1)  # no search can fit this chip
     good = (folder / "twin.json").read_bytes()
     with packaged(MESH, chip={"exchanged_cables": ["out[0]", "out[2]"]}) as emulator:
         for line in (f"program {NAMED} -t haar --twin twin.json", f"learn {NAMED} -o twin.json --readings 60"):

@@ -36,7 +36,7 @@ class _Columns:
     """Named nodes on a rack, reached by column."""
 
     def __init__(self, rack: Rack, columns: list[list[str]]) -> None:
-        self.phase_span, self._rack, self._columns = np.pi * rack.range_pi, rack, columns
+        self.phase_span, self._rack, self._columns = np.pi * rack.bench.range_pi, rack, columns
 
     def set_input(self, field: Complexes) -> None:
         self._rack.set_input(field)

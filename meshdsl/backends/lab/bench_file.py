@@ -143,12 +143,21 @@ class BenchFile:
     @cached_property
     def range_pi(self) -> float:
         """Full drive, in multiples of P_π. All heaters share the range that the tightest limit allows."""
-        return min(
-            [
-                self.settings.range_pi,
-                *(spec.milliwatts(spec.limit) / spec.p_pi_mw for _, spec in self.heaters),
-            ]
-        )
+        reaches = (spec.milliwatts(spec.limit) / spec.p_pi_mw for spec in self.specs.values())
+        return min([self.settings.range_pi, *reaches])
+
+    @cached_property
+    def specs(self) -> dict[str, HeaterSpec]:
+        return {pin.name: spec for pin, spec in self.heaters}
+
+    @cached_property
+    def full_milliwatts(self) -> dict[str, float]:
+        """Each heater's power at full drive."""
+        return {name: self.range_pi * spec.p_pi_mw for name, spec in self.specs.items()}
+
+    def value_at(self, heater: str, drive: float) -> float:
+        """The V or mA for a drive from 0 to 1."""
+        return self.specs[heater].value_for(drive * self.full_milliwatts[heater])
 
     def beside(self, suffix: str) -> Path:
         return self.path.with_name(self.path.stem + suffix)
@@ -290,7 +299,7 @@ def _power_problems(bench: BenchFile, mesh: Mesh | None) -> list[str]:
                 f"{pin.place}: the limits of {pin.name} allow only {reach:.2f} pi of phase, "
                 "and it needs 2 (better 2.4); check p_pi_mw, or raise them"
             )
-    full = sum(bench.range_pi * spec.p_pi_mw for _, spec in bench.heaters)
+    full = sum(bench.full_milliwatts.values())
     if sum(spec.milliwatts(spec.safe) for _, spec in bench.heaters) > budget:
         problems.append(f"{bench.path}: the safe state itself is past total_power_mw; lower the safe values")
     if mesh and full / 2 > budget:

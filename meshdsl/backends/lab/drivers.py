@@ -63,17 +63,6 @@ class Detector(Protocol):
     def close(self) -> None: ...
 
 
-class Switch(Protocol):
-    """If it has `check()`, as a source does, that is called after every reading."""
-
-    channels: Sequence[int]
-
-    def select(self, channel: int) -> None:
-        """Send the light into this channel alone, and return once it is there."""
-
-    def close(self) -> None: ...
-
-
 class Options(Section):
     """The keys of a built-in driver, and how long its instrument takes with them."""
 

@@ -22,10 +22,9 @@ _log = logging.getLogger("meshdsl")
 
 class Rack:
     def __init__(self, bench: BenchFile) -> None:
-        self.bench, self.settings, self.range_pi = bench, bench.settings, bench.range_pi
+        self.bench, self.settings, self._specs = bench, bench.settings, bench.specs
         self.instruments = {name: Instrument(name, bench, self._unsettle) for name in self.settings.instruments}
         self._sources = [instrument for instrument in self.instruments.values() if instrument.heaters]
-        self._specs = {pin.name: spec for pin, spec in bench.heaters}
         self._source_of = {heater: source for source in self._sources for heater in source.heaters}
         self._assumed: dict[str, float] = {}  # V or mA, as an earlier run left them
         self._milliwatts: dict[str, float] = {}
@@ -118,10 +117,7 @@ class Rack:
         for name, drive in drives.items():
             if not 0 <= drive <= 1:
                 raise MeshError(f"{name} cannot take the drive {drive}; drives run from 0 to 1")
-        return {
-            name: self._specs[name].value_for(drive * self.range_pi * self._specs[name].p_pi_mw)
-            for name, drive in drives.items()
-        }
+        return {name: self.bench.value_at(name, drive) for name, drive in drives.items()}
 
     def _send(self, values: Mapping[str, float]) -> None:
         """Send the heaters that changed, those that cool first, so that the total never overshoots."""
@@ -137,7 +133,7 @@ class Rack:
             )
         # A heater that this run has not set yet may hold anything from an earlier one.
         unknown = self._unknown = [name for name in self._unknown if name not in self._milliwatts]
-        hidden = sum(self.range_pi * self._specs[name].p_pi_mw - rise.get(name, 0) for name in unknown)
+        hidden = sum(self.bench.full_milliwatts[name] - rise.get(name, 0) for name in unknown)
         if unknown and total + hidden > self.settings.total_power_mw:
             for name in unknown:
                 self._write(name, floored(self._specs[name].safe))
