@@ -22,7 +22,7 @@ from meshdsl.control.outcome import Fault
 from meshdsl.planning.plan import Plan, check_plan
 from meshdsl.workflows.programming import scored
 from meshdsl.workflows.runs import Run
-from meshdsl.workflows.session import JobFailed, Station
+from meshdsl.workflows.session import JobFailed, Session, Station
 from meshdsl.workflows.stations import Chip, station_for
 
 _log = logging.getLogger("meshdsl")
@@ -80,7 +80,8 @@ def repair(
     """Find the nodes of a programmed chip that drifted, and null again from the first bad column.
 
     `chip` is as for `program`. Drift is measured from `drives`: by default, those that the chip or
-    bench has kept. With `check_only`, or if a tap shows no light, no drive is changed.
+    bench has kept. With `check_only`, no drive is changed. If a tap shows no light, those drives are put back,
+    and nothing is nulled unless that brings it.
     """
     check_plan(plan)
     station = station_for(chip, generator=generator).for_several_jobs(plan.mesh)
@@ -93,12 +94,14 @@ def repair(
     given = None if drives is None else fitting_drives(drives, station, plan.mesh)
     with station.session(plan.mesh, "diagnose", plan, progress) as session:
         since = given or session.last_run
-        with stage(progress, "diagnosing") as advance:
-            found = diagnose(plan, session.backend, since=since, threshold=threshold, progress=advance)
+        found, dark = _look(plan, session, since, threshold, progress)
+        if dark and since and not check_only:  # a supply that lost power leaves a sound chip dark
+            _log.info("a tap shows no light, so the drives were put back for a second look")
+            since.apply(session.backend)
+            found, dark = _look(plan, session, since, threshold, progress)
         error = session.true_error(plan.settings)
-        dark = [fault.name for fault in found.faults if found.silent[plan.mesh.node(fault.name).number]]
         if dark and not check_only:  # nulling blind would spoil a chip that may still be right
-            _log.warning("no drive was changed, as a repair needs light at the tap of %s", listed(dark, 4))
+            _log.warning("nothing was nulled, as a repair needs light at the tap of %s", listed(dark, 4))
         if check_only or found.ok or dark:
             return Checkup(found, error, plan.target_error)
         first = found.faults[0].column if since else 0
@@ -108,6 +111,15 @@ def repair(
             )
         session.conclude(plan, result, baseline=True)
         return Checkup(found, error, plan.target_error, scored(plan, station, session, result, error), first)
+
+
+def _look(
+    plan: Plan, session: Session, since: Drives | None, threshold: float | None, progress: Progress | Stages | None
+) -> tuple[Diagnosis, list[str]]:
+    """A diagnosis, and those of its faults whose taps show no light."""
+    with stage(progress, "diagnosing") as advance:
+        found = diagnose(plan, session.backend, since=since, threshold=threshold, progress=advance)
+    return found, [fault.name for fault in found.faults if found.silent[plan.mesh.node(fault.name).number]]
 
 
 def fitting_drives(drives: Drives | PathLike, station: Station, mesh: Mesh | None = None) -> Drives:

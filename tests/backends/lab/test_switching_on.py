@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.bench import FULL_MILLIWATTS, changing, emulated, open_rack
+from support.bench import FULL_MILLIWATTS, changing, emulated, open_rack, true_error
 
 import meshdsl
 from meshdsl import InstrumentError, MeshError
@@ -196,6 +196,7 @@ def test_a_diagnosis_leaves_the_mesh_and_the_switch_as_it_finds_them(cli):
         assert "left on or off" in cli("diagnose plan.json --bench lab.toml", status=1).err
         assert not emulator.devices["heaters"].on.any()
         cli("diagnose plan.json --bench lab.toml --repair")
+        assert true_error(emulator) < 1e-2
 
 
 @pytest.mark.parametrize(
