@@ -1,3 +1,4 @@
+import base64
 import re
 import xml.etree.ElementTree as ET
 from dataclasses import replace
@@ -111,3 +112,10 @@ def test_every_element_and_waveguide_is_drawn(view):
         assert all(f"e[{k}]" in dot for k in range(len(drawn.elements)))
         assert "fixed coupler " in dot
         assert ("single_arm" in dot) == (overlay is None)
+
+
+def test_the_run_page_states_the_error_of_the_signal_ports(folder):
+    run = meshdsl.program(meshdsl.load("diamond", n=3), "haar", chip="typical")
+    run.save_report("run.html")
+    picture = re.search(r"base64,([^\"]+)", (folder / "run.html").read_text(encoding="utf-8"))[1]
+    assert f"E = {run.error_after:.1e}" in base64.b64decode(picture).decode()
