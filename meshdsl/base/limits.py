@@ -21,7 +21,8 @@ IMPORT_DEPTH = 32
 
 
 def check_number(name: str, value: Any, least: float, most: float, *, whole: bool = False) -> None:
-    if not (isinstance(value, numbers.Integral if whole else numbers.Real) and least <= float(value) <= most):
+    is_number = isinstance(value, numbers.Integral if whole else numbers.Real)
+    if not is_number or not least <= value <= most:
         kind = "a whole number" if whole else "a number"
         raise UsageError(f"{name} must be {kind} from {least:,} to {most:,}, not {value!r:.40}")
 

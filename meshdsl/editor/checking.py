@@ -22,6 +22,10 @@ WORK = 1_000_000  # steps for a whole file: under a second, and enough for a rec
 _MOST_FINDINGS = 100
 _MOST_RELATED = 100
 _USE_CHECK = "to check while you type; 'meshdsl check' takes larger ones"
+_TOO_LONG = (
+    f"this file is too long for the editor, which takes {MOST_CHARACTERS:,} characters; "
+    "use 'meshdsl check' and 'meshdsl format'"
+)
 
 
 class Finding(NamedTuple):
@@ -56,7 +60,7 @@ class Check:
         report, source = Report(), self.document.source
         start = Position(source, 1, 1)
         if len(source.text) > MOST_CHARACTERS:
-            return Report([Finding("note", start, f"this file is too long {_USE_CHECK}")])
+            return Report([Finding("note", start, _TOO_LONG)])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", MeshWarning)
             try:

@@ -18,7 +18,7 @@ from meshdsl.base.errors import MeshError
 from meshdsl.base.version import __version__
 from meshdsl.editor.checking import Check
 from meshdsl.editor.completion import complete
-from meshdsl.editor.document import Document
+from meshdsl.editor.document import MOST_CHARACTERS, Document
 from meshdsl.editor.hover import hover
 from meshdsl.editor.protocol import Translator, markdown
 from meshdsl.editor.symbols import go_to
@@ -146,6 +146,8 @@ async def _formatting(server: MeshServer, params: lsp.DocumentFormattingParams) 
     line_end = "\r\n" if uri in server.files and "\r\n" in server.files[uri].text else "\n"
 
     def work(check: Check, client: Translator) -> list[lsp.TextEdit] | None:
+        if len(check.document.source.text) > MOST_CHARACTERS:  # it would hold up every other answer
+            return None
         try:
             text = format_source(check.document.source)
         except MeshError:  # the diagnostics show why

@@ -19,6 +19,7 @@ from meshdsl.language.words import Word, outside_strings, read_words
 _INDENT = "    "
 _OPENERS, _CLOSERS = ("(", "[", "{"), (")", "]", "}")
 _OPERANDS_IN_BRACKETS = ("atom", "list", "comprehension")
+_BYTES_A_CHARACTER = 200  # of syntax trees, as measured
 _COMMENT = re.compile(r"#.*")
 
 
@@ -58,6 +59,7 @@ def _files_under(folder: Path) -> list[str]:
 
 @limits.collector_paused()
 def format_source(source: Source) -> str:
+    limits.require_memory(_BYTES_A_CHARACTER * len(source.text), f"formatting {source.label}", "split it into files")
     text = _lay_out(source.text, read_words(source))
     if text != source.text and _content(Source(source.label, text)) != _content(source):
         raise MeshError(f"formatting would change {source.label}, so it is left alone; this is a fault in meshdsl")

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from meshdsl.base.arrays import Complexes, Floats, Indices
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike, as_path, read_bytes
-from meshdsl.base.limits import DATA_FILE_BYTES
+from meshdsl.base.limits import DATA_FILE_BYTES, require_memory
 from meshdsl.formats.array_files import binary_arrays
 from meshdsl.formats.sample_tables import read_samples
 
@@ -141,6 +141,7 @@ def frequencies(shape: tuple[int, ...], modes: int) -> Floats:
 
 def encode(inputs: NDArray[Any], modes: int) -> Complexes:
     """(modes, samples): the light for each sample, with a mean power of 1 in each mode."""
+    require_memory(32 * modes * len(inputs), f"the light of {len(inputs):,} samples", "use fewer samples or modes")
     if inputs.ndim == 3:
         pixels = np.indices(inputs.shape[1:]).reshape(2, -1)
         waves = np.exp(-2j * np.pi * frequencies(inputs.shape[1:], modes) @ pixels)

@@ -12,7 +12,7 @@ from meshdsl.base.arrays import Complexes, Floats, Indices
 from meshdsl.base.documents import open_document, save_document
 from meshdsl.base.errors import MeshError
 from meshdsl.base.files import PathLike
-from meshdsl.base.limits import check_number
+from meshdsl.base.limits import check_number, require_memory
 from meshdsl.base.seeds import generator
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.onn.data import Samples, encode, frequencies, split
@@ -21,6 +21,7 @@ from meshdsl.optics.gradients import backpropagate, pack, unpack
 from meshdsl.optics.settings import Settings
 from meshdsl.solvers.starts import mixing_settings
 
+MOST_LAYERS = 64
 _SHARP_LAYERS = 2  # with the ReLU-like activation, as in Pai et al.; any before them are mild
 
 
@@ -38,7 +39,7 @@ class Recipe:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, least, most in (("layers", 1, 64), ("epochs", 1, 10**9), ("batch", 1, 10**9)):
+        for name, least, most in (("layers", 1, MOST_LAYERS), ("epochs", 1, 10**9), ("batch", 1, 10**9)):
             check_number(name, getattr(self, name), least, most, whole=True)
         for name, low, high in (("rate", 1e-9, 10), ("gain", 1e-6, 1e6), ("shift", 0, 1000)):
             check_number(name, getattr(self, name), low, high)
@@ -102,6 +103,7 @@ def train(
             f"{mesh.title} has {ins} signal inputs and {outs} outputs, so one layer cannot feed the next; "
             "give it as many of each, or use --layers 1"
         )
+    _require_room(mesh, len(samples), recipe)
     used, held = split(samples, recipe.validation, generator(recipe.seed, "validation"))
     light, held_light = encode(used.inputs, ins).T.copy(), encode(held.inputs, ins)
     shape = samples.inputs.shape[1:]
@@ -153,6 +155,17 @@ def train(
         if progress:
             progress(epoch + 1, history[-1])
     return Trained(best, history)
+
+
+def _require_room(mesh: Mesh, samples: int, recipe: Recipe) -> None:
+    """Each layer keeps its matrix, four fields for each sample of a batch, and Adam's state, as arrays and as text."""
+    batch = min(recipe.batch, samples)
+    layer = 16 * mesh.modes**2 + 64 * mesh.modes * batch + 400 * len(mesh.heaters)
+    require_memory(
+        recipe.layers * layer + 32 * mesh.modes * samples,
+        f"training {recipe.layers} x {mesh.title} in batches of {batch:,}",
+        "use fewer --layers, a smaller --batch or a smaller mesh",
+    )
 
 
 def _start(mesh: Mesh, rng: np.random.Generator) -> Settings:

@@ -1,7 +1,6 @@
 """Compare architectures."""
 
 import json
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -35,6 +34,7 @@ TRIALS = 10
 THRESHOLD = 0.05
 EFFORT = 0.25  # of a solve's work, for each fit
 MOST_MODES = 256
+MOST_TRIALS = 100_000
 
 
 def compare(
@@ -61,9 +61,8 @@ def compare(
     """
     if isinstance(meshes, str | Mesh) or not meshes:
         raise MeshError('give a list of meshes to compare, such as ["rectangular", "triangular"]')
-    for name, value, least in (("trials", trials, 2), ("jobs", jobs or 1, 1)):
-        if not (isinstance(value, numbers.Integral) and least <= value <= 100_000):
-            raise MeshError(f"{name} must be a whole number from {least} to 100,000, not {value!r:.40}")
+    check_number("trials", trials, 2, MOST_TRIALS, whole=True)
+    check_number("jobs", jobs or 1, 1, MOST_TRIALS, whole=True)
     if not (isinstance(threshold, int | float) and 0 < threshold <= 2):
         raise MeshError(f"the yield threshold must be an error above 0 and at most 2, not {threshold!r:.40}")
     generator(seed, "check")
@@ -133,7 +132,7 @@ def _checked(entry: Entry, model: ChipModel, family: Family) -> Entry:
         return entry
     try:
         if entry.mesh.modes > MOST_MODES:
-            raise MeshError(f"compare takes up to {MOST_MODES} modes")
+            raise MeshError(f"compare takes up to {MOST_MODES} modes; choose a smaller size")
         SimulatedChip(entry.mesh, model)
         for matrix in family.matrices:
             if matrix.shape != (len(entry.mesh.outputs), len(entry.mesh.inputs)):

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -35,7 +36,11 @@ class Family:
 
     def for_trial(self, number: int) -> str:
         """As plain text, for any worker."""
-        return json.dumps(complex_to_json(self.matrices[number % len(self.matrices)])) if self.matrices else self.name
+        return self._texts[number % len(self._texts)]
+
+    @cached_property
+    def _texts(self) -> list[str]:
+        return [json.dumps(complex_to_json(matrix)) for matrix in self.matrices] or [self.name]
 
 
 def choose_family(targets: Targets) -> Family:

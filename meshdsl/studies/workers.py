@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -60,7 +61,12 @@ def _keyed(key: str, *trial: Any) -> tuple[str, Figures]:
 
 def _on_cores(todo: dict[str, Trial], jobs: int | None) -> Iterator[tuple[str, Figures]]:
     pool = joblib.Parallel(n_jobs=min(jobs or joblib.cpu_count(), len(todo)), return_as="generator_unordered")
-    yield from pool(joblib.delayed(_keyed)(key, *trial) for key, trial in todo.items())
+    try:
+        yield from pool(joblib.delayed(_keyed)(key, *trial) for key, trial in todo.items())
+    except BrokenExecutor:
+        raise MeshError(
+            "a worker process was killed, most likely for want of memory; run it again with fewer --jobs"
+        ) from None
 
 
 def _on_cluster(todo: dict[str, Trial], address: str) -> Iterator[tuple[str, Figures]]:

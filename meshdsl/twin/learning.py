@@ -31,7 +31,8 @@ _AIM = 0.004  # the E of its own at which a twin needs no more readings
 _GAIN = 0.85  # a round that leaves more of that E than this was not worth taking
 _WINDOWS = (4, 5, 3, 7)  # in layers of blocks, for each round that parks the rest
 _ATTEMPTS, _LAST_ATTEMPTS = 2, 4
-_VAIN_ROUNDS = 2  # by trial: a chip with several dead heaters may come right after one
+# By trial: a chip with several dead heaters stays near a fit for some rounds, and then comes right.
+_VAIN_ROUNDS_IF_FAR, _VAIN_ROUNDS_IF_NEAR = 2, 3
 _log = logging.getLogger("meshdsl")
 
 
@@ -75,17 +76,18 @@ def learn(
             continue
         if _is_finished(guess, twin, twins[-2] if twins[1:] else None):
             break
-        if readings is None and not is_last and _is_hopeless(twins):
+        if readings is None and not is_last and _is_hopeless(guess, twins):
             _log.info("more readings have not helped, so no more are taken; to insist, state a ceiling with --readings")
             break
     return twins[-1]
 
 
-def _is_hopeless(twins: list[Twin]) -> bool:
-    """Whether the last rounds, which trebled the readings, left a misfit as large as it was."""
-    if len(twins) <= _VAIN_ROUNDS:
+def _is_hopeless(guess: Guess, twins: list[Twin]) -> bool:
+    """Whether the last rounds, which about trebled the readings or more, left a misfit as large as it was."""
+    rounds = _VAIN_ROUNDS_IF_FAR if guess.refined is None else _VAIN_ROUNDS_IF_NEAR
+    if len(twins) <= rounds:
         return False
-    first, *later = twins[-_VAIN_ROUNDS - 1 :]
+    first, *later = twins[-rounds - 1 :]
     misfits = all(any(fault.kind == "misfit" for fault in twin.faults) for twin in (first, *later))
     return misfits and later[-1].held_out_error > _GAIN * first.held_out_error
 

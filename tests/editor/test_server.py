@@ -256,9 +256,10 @@ async def test_formatting(buffer):
     buffer.type("mesh a{\r\nmodes 2} # 𝜃")
     (edit,) = await buffer.formatting()
     assert (edit.new_text, edit.range.end) == ("mesh a {\r\n    modes 2\r\n}  # 𝜃\r\n", buffer.at("𝜃|"))
-    for text in (edit.new_text, "mesh a{ modes"):
+    for text in (edit.new_text, "mesh a{ modes", "mesh a{modes 2} #" + "x" * 10**6):
         buffer.type(text)
         assert not await buffer.formatting()
+    assert "takes 1,000,000 characters" in (await buffer.diagnostics(text))[0].message
 
 
 async def test_without_the_extra(cli, monkeypatch):

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 
 import numpy as np
 import pytest
@@ -89,3 +90,9 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(alone):
         )
         assert not ended[0].is_alive()
     assert study.to_json() == alone
+
+
+def test_a_worker_that_is_killed_gives_a_message(monkeypatch):
+    monkeypatch.setattr(workers, "_keyed", lambda *_: os._exit(1))
+    with pytest.raises(meshdsl.MeshError, match="killed, most likely for want of memory; .* fewer --jobs"):
+        meshdsl.compare(["triangular"], [2], trials=2, jobs=2)

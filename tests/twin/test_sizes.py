@@ -68,16 +68,20 @@ def failed_fit():
 
 
 @pytest.mark.parametrize(
-    ("errors", "kinds", "ceiling", "taken"),
+    ("is_near", "errors", "kinds", "ceiling", "taken"),
     [
-        ([0.3, 0.3, 0.3], ["misfit"] * 3, None, 867),
-        ([0.5, 0.3, 0.3, 0.3], ["misfit"] * 4, None, 1474),
-        ([0.3] * 5, ["misfit", "too few readings", "misfit", "misfit", "misfit"], None, 2506),
-        ([0.3] * 4, ["misfit"] * 4, 1500, 1500),
+        (False, [0.3] * 3, ["misfit"] * 3, None, 867),
+        (True, [0.1] * 4, ["misfit"] * 4, None, 1474),
+        (False, [0.5, 0.3, 0.3, 0.3], ["misfit"] * 4, None, 1474),
+        (False, [0.3] * 5, ["misfit", "too few readings", "misfit", "misfit", "misfit"], None, 2506),
+        (False, [0.3] * 4, ["misfit"] * 4, 1500, 1500),
     ],
 )
-def test_a_misfit_that_readings_do_not_lower_is_given_up(errors, kinds, ceiling, taken, failed_fit, monkeypatch):
+def test_a_misfit_that_readings_do_not_lower_is_given_up(
+    is_near, errors, kinds, ceiling, taken, failed_fit, monkeypatch
+):
     guess, twin = failed_fit
+    guess = guess if is_near else replace(guess, refined=None)
     twins = (replace(twin, held_out_error=e, faults=(Finding(k, (), ""),)) for e, k in zip(errors, kinds, strict=True))
     monkeypatch.setattr(learning._Job, "fit", lambda *_: (guess, next(twins)))
     monkeypatch.setattr(learning, "fit_splitters", lambda blank, *_: blank)

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from meshdsl.base.errors import MeshError, MeshWarning, suggest
-from meshdsl.base.limits import NODES
+from meshdsl.base.limits import NODES, require_memory
 from meshdsl.formats.peers.netlists.components import End, Instance, Role, arrange_ports, is_optical, role_of
 from meshdsl.formats.peers.netlists.neighbours import Straight, close_pairs
 
@@ -42,8 +42,9 @@ def flatten(netlist: Any) -> Flat:
         raise MeshError("this netlist has no 'instances'; give what gdsfactory's get_netlist() returns")
     cells = _Cells({"": netlist} if "instances" in netlist else netlist)
     top = cells.top()
-    if cells.size(top) > _INSTANCES:
-        raise MeshError(f"the netlist opens to more than the limit of {_INSTANCES:,} instances")
+    if (size := cells.size(top)) > _INSTANCES:
+        raise MeshError(f"the netlist opens to more than the limit of {_INSTANCES:,} instances; convert a part of it")
+    require_memory(1000 * size, f"a netlist of {size:,} instances", "convert a part of it")
     for name, end in cells.open(top, (), False, {}).items():
         if is_optical(end[1]) or end[0].role is Role.FIBRE:
             cells.join((Instance((name,)), ""), end)
