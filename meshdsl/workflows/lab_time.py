@@ -17,8 +17,8 @@ from meshdsl.control.directions import FEWEST_ROUNDS, STATES
 from meshdsl.control.result import Result
 from meshdsl.planning.plan import Plan, Step
 
-# Drives that the feedback tries in a step. A calibration leaves 12 on a good chip, and nearly all on a poor one.
-_COLD_POINTS, _WARM_POINTS = 32, 22
+# Drives that the feedback tries in a step. A calibration leaves 10 on a good chip, and nearly all on a poor one.
+_COLD_POINTS, _WARM_POINTS = 23, 16
 _GENERATOR_SWEEPS = 1.25  # for each heater: a phi that shows no clear fringe is swept again
 _GENERATOR_SHARE = 0.85  # of its heaters move for a new input; the rest feed inputs that stay dark
 _USUAL_WRITE_SECONDS = Qontrol.Options().write_seconds()

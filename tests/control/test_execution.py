@@ -18,12 +18,12 @@ def run(mesh, settings, probes="auto", protocol="parallel", **chip_options):
 
 
 @pytest.mark.parametrize(("n", "probes"), [(8, 1), (32, 1), (32, "auto"), (64, "auto")])
-def test_without_noise_in_at_most_40_readings_whatever_the_size(n, probes):
+def test_without_noise_in_at_most_26_readings_whatever_the_size(n, probes):
     result, error, readings = run(*haar_job("rectangular", n), probes)
     assert result.ok
     assert result.steps == n
     assert error < 1e-6
-    assert readings <= 40
+    assert readings <= (25 if probes == "auto" else 26)  # the check probe is read once, however many the others
 
 
 @pytest.mark.parametrize(

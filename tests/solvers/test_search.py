@@ -49,13 +49,17 @@ def test_a_part_of_a_target_leaves_nodes_to_spare(name):
 
 
 def test_spare_columns_make_up_for_bad_couplers():
-    errors = []
-    for extra in (0, 4):
-        mesh = meshdsl.load("redundant", n=8, extra=extra)
-        settings, chip = meshdsl.solve(mesh, haar(8)), meshdsl.SimulatedChip(mesh, coupler_error=0.06, detector_noise=0)
-        meshdsl.execute(meshdsl.make_plan(mesh, settings), chip)
-        errors.append(chip.error(settings))
-    assert errors[1] < errors[0] / 100
+    def worst_error(mesh):
+        errors = []
+        for seed in range(3):
+            settings = meshdsl.solve(mesh, haar(8, seed))
+            chip = meshdsl.SimulatedChip(mesh, coupler_error=0.06, detector_noise=0, seed=seed)
+            meshdsl.execute(meshdsl.make_plan(mesh, settings), chip)
+            errors.append(chip.error(settings))
+        return max(errors)
+
+    plain, spare = (worst_error(meshdsl.load("redundant", n=8, extra=extra)) for extra in (0, 4))
+    assert plain > 1e-3 and spare < 1e-6
 
 
 def test_with_no_effort_the_answer_is_exact_and_says_what_is_parked():

@@ -5,21 +5,23 @@ import numpy as np
 from meshdsl.base.arrays import Floats
 from meshdsl.control.feedback.nulling import TINY
 from meshdsl.control.feedback.pooling import median, rms
-from meshdsl.control.feedback.widths import CURVATURE, WARM
+from meshdsl.control.feedback.stencils import WARM
 
 # A round stalls if its moves are over this share of the last round's. The first three may, as neighbours settle.
-# All three figures are by trial: more patience gains a little under heavy crosstalk, at nine readings a round.
+# All three figures are by trial: more patience gains a little under heavy crosstalk, at four readings a round.
 _STALLED, _FREE_ROUNDS, _MOST_STALLS = 0.8, 3, 2
-_MOST_CROSSTALK = 0.2  # an assumption: a larger ratio of one move to the last has some other cause
+_CROSSTALKS = 1e-3, 0.1  # assumptions: the least that is allowed for, and the most. More has some other cause
+_FIRST_SHRINK = 0.1  # by trial: of its error, the first round after a survey leaves no more
+_MOST_SHRINK = 0.3  # by trial: stencils narrow at least this fast, even while the moves do not
 
 
 class Convergence:
     """The history of a search's moves."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, warm: bool) -> None:
         self.sizes: list[float] = []  # of each round's moves, as the rms error that they removed
-        self._travel = 0.0  # of the last round's moves, as rms phase
-        self._stalls = 0
+        self._shrink = 1.0  # the share of the last round's size that is expected to be left
+        self._warm, self._stalls = warm, 0
 
     @property
     def stalled(self) -> bool:
@@ -28,29 +30,29 @@ class Convergence:
     def forgive_stalls(self) -> None:
         self._stalls = 0
 
-    def record(self, move: Floats, sizes: Floats, scatter: Floats) -> float:
-        """Take in a round, and return the error that it should leave. `scatter` is the part of `sizes` that is noise.
+    def left_of(self, errors: Floats) -> Floats:
+        """What the last round should leave of each node's error. A small move may be luck, so none is below the rms."""
+        return np.asarray(np.maximum(errors, self.sizes[-1]) * min(self._shrink, _MOST_SHRINK))
+
+    def record(self, errors: Floats, travels: list[float]) -> float:
+        """Take in the errors that the last of the `travels` removed, and return the error that it should leave.
 
         Either the moves go on shrinking as they did, or this one's heat has put the neighbours off.
         """
-        shrink = min(1.0, rms(sizes) / max(self.sizes[-1] if self.sizes else WARM, TINY))
-        crosstalk = self._crosstalk(sizes - scatter) if self.sizes else 0.0
-        self._stalls += shrink > _STALLED and len(self.sizes) >= _FREE_ROUNDS
-        self._travel = rms(move)
-        self.sizes.append(rms(sizes))
-        return max(rms(sizes) * shrink, min(crosstalk, _MOST_CROSSTALK) * self._travel)
+        size = rms(errors)
+        if self.sizes or self._warm:
+            self._shrink = min(1.0, size / max(self.sizes[-1] if self.sizes else WARM, TINY))
+        else:
+            self._shrink = _FIRST_SHRINK
+        self._stalls += self._shrink > _STALLED and len(self.sizes) >= _FREE_ROUNDS
+        self.sizes.append(size)
+        from_heat = crosstalk(errors, travels[-2]) * travels[-1] / 2 if len(travels) > 1 else 0.0
+        return max(size * self._shrink, from_heat)
 
-    def _crosstalk(self, errors: Floats) -> float:
-        """The phase (twice the error) left by each radian of the last move, less a share for curvature (by trial)."""
-        return 2 * median(errors) / max(self._travel, TINY) - CURVATURE / 4
 
-
-def surprise(read: Floats, expected: Floats, saving: Floats, noise: Floats) -> Floats:
-    """The error shown by a tap that reads more after a move than its grid foretold.
-
-    Five σ of noise is no surprise, nor (by trial) a tenth of the saving: the fringe is not known much better.
-    """
-    return np.asarray(np.sqrt(np.clip(read - expected - 5 * noise - 0.1 * saving, 0, 1)))
+def crosstalk(errors: Floats, travel: float) -> float:
+    """At most the phase (twice the error) that each radian of a move has left."""
+    return float(np.clip(2 * median(errors) / max(travel, TINY), *_CROSSTALKS))
 
 
 def is_close_enough(left: float, goals: Floats) -> bool:

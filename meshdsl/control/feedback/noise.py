@@ -5,9 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from meshdsl.base.arrays import Flags, Floats
-from meshdsl.control.feedback.pooling import median, rms
-from meshdsl.control.feedback.surface import Grid
+from meshdsl.base.arrays import Floats
+from meshdsl.control.feedback.pooling import rms
 
 _SAMPLES = 8  # n differences give σ to 1/√(2n), so these give it to 25 %
 _DIMMEST_TAP = 0.2  # of the median fringe. By trial: a dimmer one is likely dead, and would inflate the pool
@@ -35,23 +34,13 @@ def repeat_noise(first: Floats, read: Callable[[], Floats], fringe: Floats, *, q
     return np.asarray(np.maximum(rms(spread), rms(spread / scale) * scale))
 
 
-def with_misfit(noise: Floats, grid: Grid, widths: Floats, fringe: Floats, alive: Flags) -> Floats:
-    """Repeated readings miss some noise, such as a heater's steps. It shows as a grid that no real node gives."""
-    theta_width, phi_width = widths.T
-    # A heater's gain error gives a misfit too, of third order in the widths. The 0.1 is by trial.
-    excess = np.maximum(grid.misfit / fringe - 0.1 * theta_width**2 * phi_width, 0)
-    # A grid that sees a tenth of the fringe lies within one step, which then hides at least its whole rise.
-    within_one_step = grid.fringe < 0.1 * fringe
-    level = median(np.where(within_one_step, theta_width**2, excess)[alive]) * fringe
-    # The misfit rests on few readings, so it overrules the repeats only where it is twice as large.
-    return np.where(level > 2 * noise, level, noise)
+def null_uncertainty(noise: Floats, jitter: Floats, widths: Floats, lever: Floats) -> Floats:
+    """The error that a noise of σ fringes, and the jitter, leave after a stencil.
 
-
-def with_model_error(noise: Floats, widths: Floats) -> Floats:
-    """Even without noise, bent heaters keep a grid from fitting exactly. The size of that term is by trial."""
-    return np.asarray(noise + 1e-3 * widths.min(axis=1) ** 4)
-
-
-def shows_steps(grid: Grid, widths: Floats, fringe: Floats, fine: float) -> Flags:
-    """A grid finer than a heater's resolution sees a flat or a cliff: here, a fringe that is wrong threefold."""
-    return np.asarray((widths[:, 0] < fine) & ((3 * grid.fringe < fringe) | (grid.fringe > 3 * fringe)))
+    An error a gives a slope of a along theta. Along phi it gives a·lever, and as much again for each radian
+    that theta is off the null. So the slopes' noise is the errors'.
+    """
+    theta = np.hypot(noise / (2 * widths[:, 0]), jitter / 4)
+    phi = noise / (2 * widths[:, 1] * np.hypot(lever, widths[:, 0]))
+    # A phi that is v off leaves lever·sin(v/2). So even a phi that is lost costs only about half the lever.
+    return np.asarray(np.hypot(theta, np.minimum(phi, np.hypot(lever, theta) / 2)))

@@ -1,26 +1,23 @@
 """Null the taps of a set of nodes, all at once, knowing nothing of their heaters.
 
 This is the innermost loop of Algorithm 1 of Pai et al. They sweep phi and then theta, which stalls at
-a pole and is inexact with imperfect couplers. Here both are read together, on 3 × 3 grids:
+a pole and is inexact with imperfect couplers. Here one `model` of each node is fitted to all of its readings:
 
-1. Survey: one wide grid locates each null. A warm start has a guess instead.
+1. Survey: one wide grid gives a first model, and so each null. A warm start has a guess, and a narrow stencil.
 2. Repeat a reading, to measure the noise.
-3. Refine: read a grid, fit the tap's `surface`, take one of the `moves` to its lowest point, and choose
-   the next grid's `widths`. Repeat until `convergence`.
+3. Refine: add the four or five readings of one of the `stencils` to the `record`, `fit` again, and take one of
+   the `moves` to the model's null. Repeat, ever narrower, until `convergence`.
 
 The package's docstring defines the terms and units.
 """
 
-from functools import partial
-from typing import NamedTuple
-
 import numpy as np
 
 from meshdsl.base.arrays import Flags, Floats
-from meshdsl.control.feedback import convergence, moves, noise, widths
+from meshdsl.control.feedback import convergence, moves, noise, stencils
 from meshdsl.control.feedback.nulling import TINY, Guess, Measure, Nulling
-from meshdsl.control.feedback.pooling import rms
-from meshdsl.control.feedback.surface import Grid, lowest_points
+from meshdsl.control.feedback.pooling import median, rms
+from meshdsl.control.feedback.record import Record, misfits
 
 # The error to stop at, if noise allows. Its square, 4e-16 of a fringe, is the end of double precision.
 _GOAL = 2e-8
@@ -29,164 +26,164 @@ _MOST_ROUNDS = 14  # by trial: a bound on the cost when the moves neither settle
 _MOST_RESTARTS = 2  # one visit to the other null, and one back
 _DEEP_NULL = 0.05  # fringes. By trial: a warm start that leaves more has found no null, or has a fault to survey
 _ALIVE = 5  # σ: a fringe below this may be noise alone
-# A grid's other eight points, in an order that changes one heater at a time.
-_TOUR = ((0, 1), (0, 2), (1, 2), (1, 0), (1, 1), (2, 1), (2, 0), (2, 2))
+_DEAD_THETA = 0.15  # of the survey's swing. By trial: a theta that gives less must not sway the others
+_FRINGES = 0.8, 1.7  # times the survey's swing: what a sound node's fringe can be, with heaters 15 % off
+_MISLED = 0.1  # of that swing. By trial: a null that is so much brighter than the survey's darkest point is none
+_SHARPER = 10  # a stencil that is so many times narrower may show a weak phi's slope, where this one did not
 
 
 def nullify(measure: Measure, nodes: int, span: float, start: Guess | None = None, *, quiet: bool = False) -> Nulling:
     """Search the whole range or, given `start`, first try near those phases. `quiet` taps have shown no noise."""
     if start is not None:
-        search = _Search(measure, span, start.phases, warm=True)
-        search.widths = np.maximum(search.widths, widths.narrowest_useful(np.full(nodes, start.noise), start.lever))
-        if search.settle(quiet):
-            return search.result()
-    search = _Search(measure, span, np.full((nodes, 2), span / 2), warm=False)
-    search.survey()
-    search.settle(quiet)
+        widths = np.maximum(stencils.WARM, stencils.narrowest_useful(np.full(nodes, start.noise), start.lever))
+        search = _Search(Record(measure, span, np.clip(start.phases, 0, span) - span / 2, widths), warm=True)
+        search.look_around(quiet)
+        if search.settle():
+            found = search.result()
+            if np.all(search.alive & ~found.pinned & (found.power < _DEEP_NULL * found.fringe)):
+                return found
+    search = _Search(Record(measure, span, np.zeros((nodes, 2)), np.full((nodes, 2), stencils.WIDE)), warm=False)
+    search.survey(quiet)
+    search.settle()
     return search.result()
 
 
-class _Fit(NamedTuple):
-    """What one grid says of each node. Powers are in fringes."""
-
-    surface: Floats
-    power: Floats  # at the centre
-    noise: Floats
-    theta_error: Floats  # from the noise
-    bias: Floats  # from the heaters' curvature
-    goal: Floats  # the error that is not worth another round
-    aim: Floats  # phi's move for a node near a pole, and NaN for others
-
-
 class _Search:
-    def __init__(self, measure: Measure, span: float, start: Floats, *, warm: bool) -> None:
-        nodes = len(start)
-        self.measure, self.span, self.warm = measure, span, warm
-        self.widths = np.full((nodes, 2), widths.WARM if warm else widths.WIDE)
-        self.fringe, self.noise, self.uncertainty = np.ones(nodes), np.zeros(nodes), np.zeros(nodes)
-        self.scatter = self.noise
-        self.lever, self.responds = np.ones(nodes), np.ones(nodes, dtype=bool)
+    def __init__(self, record: Record, *, warm: bool) -> None:
+        nodes = len(record.centre)
+        self.record, self.warm, self.history = record, warm, convergence.Convergence(warm=warm)
+        self.unit = np.ones(nodes)  # about a fringe, in the tap's own units
         self.wide_grid = np.full((nodes, 3, 3), np.nan)
-        self.ages = np.zeros(nodes, dtype=np.int64)  # rounds since each node's survey
+        self.responds, self.pinned = np.ones(nodes, dtype=bool), np.zeros(nodes, dtype=bool)
+        self.uncertainty = np.zeros(nodes)
+        self.ages = np.zeros(nodes, dtype=np.int64)  # rounds at each node's present null
         self.restarts = np.zeros(nodes, dtype=np.int64)
-        self.pinned = np.zeros(nodes, dtype=bool)
-        self.history = convergence.Convergence()
-        self._move_to(start)
 
-    def survey(self) -> None:
-        grid = self._read_grid()
-        self.wide_grid = grid.powers
-        # Nine points miss the very top and bottom of the fringe: by trial, about a sixth of it.
-        self.fringe = np.maximum(1.2 * np.ptp(grid.powers, axis=(1, 2)), TINY)
-        self._move_to(self.phases + moves.roomier_null(grid, self.fringe, self.span))
-        self.widths[:] = widths.MEDIUM
-
-    def settle(self, quiet: bool) -> bool:
-        """Refine until the nodes stop improving, and say whether the start was good enough to trust."""
+    def survey(self, quiet: bool) -> None:
+        """Fit a wide grid, go to the nulls, and take the first readings there."""
+        record, grid = self.record, self.wide_grid
+        grid[:, 0, 0] = record.read_centre().mean(axis=0)
+        grid[:, *np.transpose(stencils.GRID)] = record.read_stencil(stencils.GRID)
+        self.unit = np.maximum(np.ptp(grid, axis=(1, 2)), TINY)
+        self.responds = np.ptp(grid, axis=1).max(axis=1) > _DEAD_THETA * self.unit
+        self.fit = record.first_fit(self.unit)
+        record.move_to(moves.roomier_null(self.fit.model, record.end))
+        record.widths = medium = np.full_like(record.widths, stencils.MEDIUM)
         if not quiet:
-            again = partial(self.measure, self.phases)
-            self.noise = self.scatter = noise.repeat_noise(self.centre, again, self.fringe, quick=self.warm)
-        for _ in range(_MOST_ROUNDS):
-            settled = self._refine()
-            if self.warm and self.history.sizes[0] > widths.WARM:  # the nulls lie well outside the first grid
+            record.noise = noise.repeat_noise(record.read_centre(), record.read_centre, self.fringe, quick=False)
+        self._set_widths(medium)
+        misled = record.read_stencil(stencils.CORNERS).min(axis=1) > grid.min(axis=(1, 2)) + _MISLED * self.unit
+        if np.any(misled := misled & self.alive):
+            record.is_rough |= misled
+            record.move_to(np.where(misled[:, None], record.darkest, record.centre))
+            record.read_stencil(stencils.CORNERS)
+        self._refit(stencils.CORNERS)
+
+    def look_around(self, quiet: bool) -> None:
+        """Fit a narrow stencil round a guess."""
+        record = self.record
+        centre = record.read_centre()
+        rise = record.read_stencil(stencils.SIDES) - centre.mean(axis=0)[:, None]
+        self.unit = np.maximum(np.abs(rise).max(axis=1) / np.sin(record.widths[:, 0] / 2) ** 2, TINY)
+        if not quiet:
+            record.noise = noise.repeat_noise(centre, record.read_centre, self.unit, quick=True)
+        self.fit = record.first_fit(self.unit)
+
+    def settle(self) -> bool:
+        """Refine until the nodes stop improving, unless a warm start proves too far off to trust."""
+        while True:
+            settled = self._move()
+            if self.warm and self.history.sizes[0] > stencils.WARM:  # the nulls lie well outside the first stencil
                 return False
-            if settled:
-                break
-        return not self.pinned.any() and bool(np.all(self.centre.mean(axis=0) < _DEEP_NULL * self.fringe))
+            if settled or len(self.history.sizes) == _MOST_ROUNDS:
+                return True
+            stencil = stencils.AXES if len(self.history.sizes) == 1 else stencils.AXES_AND_CORNER
+            self.record.read_stencil(stencil)
+            self._refit(stencil)
 
     def result(self) -> Nulling:
+        record = self.record
+        from_jitter = median(record.jitter[self.alive]) ** 2 / 4 * self.fringe
         return Nulling(
-            phases=self.phases,
-            power=self.centre.mean(axis=0),
+            phases=record.centre + record.end,
+            power=record.read_centre().mean(axis=0),
             fringe=self.fringe,
-            noise=self.noise,
-            scatter=self.scatter,
+            noise=np.hypot(record.noise, from_jitter),
+            scatter=record.noise,
             uncertainty=self.uncertainty,
-            lever=self.lever,
+            lever=self.fit.model.lever,
             survey=self.wide_grid,
             pinned=self.pinned,
         )
 
-    def _refine(self) -> bool:
-        """Take one grid, move to its lowest point, and say whether the nodes have settled."""
-        grid = self._read_grid()
-        if not self.history.sizes:
-            self._learn_fringes(grid)
-        alive = self.responds & (self.fringe > _ALIVE * self.noise + TINY)
-        self.noise = noise.with_misfit(self.noise, grid, self.widths, self.fringe, alive)
-        fit = self._fit(grid)
+    @property
+    def fringe(self) -> Floats:
+        """In the tap's own units. The fit of a broken node could say anything, so a survey bounds it."""
+        fitted = self.fit.model.fringe
+        return np.maximum(self.unit * (fitted if self.warm else np.clip(fitted, *_FRINGES)), TINY)
 
-        move, saving = self._choose_move(fit)
-        blind = ~alive | noise.shows_steps(grid, self.widths, self.fringe, fine=widths.MEDIUM / 2)
-        move[blind], saving[blind] = 0, 0
-        restarting = self.pinned & alive & (self.restarts < _MOST_RESTARTS) & (not self.warm)
-        self._advance(move, restarting)
+    @property
+    def alive(self) -> Flags:
+        return self.responds & (self.fringe > _ALIVE * self.record.noise + TINY)
 
-        surprise = convergence.surprise(self.centre.mean(axis=0) / self.fringe, fit.power - saving, saving, fit.noise)
-        self.widths = widths.next_widths(self.widths, move, surprise, widths.narrowest_useful(fit.noise, self.lever))
-        self.widths[restarting] = widths.WIDE, widths.MEDIUM
+    @property
+    def _noise_in_fringes(self) -> Floats:
+        return np.minimum(self.record.noise / self.fringe, 1.0)
 
-        left = self.history.record(move[alive], np.sqrt(np.clip(saving, 0, 1))[alive], fit.theta_error[alive])
+    def _set_widths(self, wanted: Floats) -> None:
+        least = stencils.narrowest_useful(self._noise_in_fringes, self.fit.model.lever, self.record.jitter)
+        self.record.widths = np.maximum(wanted, least)
+
+    def _refit(self, stencil: stencils.Stencil) -> None:
+        """Take in the stencil that was just read."""
+        record, alive = self.record, self.alive
+        fit = record.refit(self.fit, self.unit)
+        if misfits(fit, alive).any() or record.is_rough.any():
+            # The earlier readings may mislead, and only a whole grid can stand without them.
+            record.read_stencil(tuple(point for point in stencils.GRID if point not in stencil))
+            record.read_centre()
+            fit = record.explain(self.fit, self.unit, alive)
+        self.fit = fit
+
+    def _move(self) -> bool:
+        """Go to the model's nulls, choose the next widths, and say whether the nodes have settled."""
+        record, alive, lever = self.record, self.alive, self.fit.model.lever
+        centre, widths, is_first = record.centre, record.widths, not self.history.sizes
+        self.uncertainty = noise.null_uncertainty(self._noise_in_fringes, record.jitter, widths, lever)
+        goal = np.maximum(self.uncertainty, _WARM_GOAL if self.warm else _GOAL)
+
+        farthest = moves.trusted_moves(widths, lever, self.ages) * alive[:, None]
+        null, self.pinned = moves.nearest_null(self.fit.model, centre, farthest, record.end, goal)
+        wanted, null = null, moves.spare_idle_phi(self.fit, centre, null, farthest, record.end, widths)
+        withheld = lever * np.abs(wanted - null)[:, 1] / 2 > goal
+        move = null - centre
+        errors = np.hypot(move[:, 0], lever * move[:, 1]) / 2
+        if not self.warm and len(record.travels) <= 2:
+            # A miss has other causes too, so take the lesser of two. Later moves are too small to tell from noise.
+            seen = convergence.crosstalk(errors[alive], record.travels[-1])
+            record.crosstalk = seen if is_first else min(seen, record.crosstalk)
+        restarting = self._move_or_restart(null)
+
+        left = self.history.record(errors[alive], record.travels)
+        unsure = np.maximum(self.history.left_of(errors), record.shifts[-1])
+        self._set_widths(
+            np.where(restarting[:, None], stencils.MEDIUM, stencils.next_widths(widths, move, unsure, lever))
+        )
         if restarting.any():
             self.history.forgive_stalls()
             return False
-        # Counting a third of the bias is by trial. All of it would often cost a round that gains little.
-        left = max(left, rms((surprise + fit.bias / 3)[alive]))
-        return convergence.is_close_enough(left, fit.goal[alive]) or self.history.stalled
+        left = max(left, rms(stencils.curvature_bias(widths)[alive]))
+        may_show_phi = withheld & (record.widths[:, 0] < widths[:, 0] / _SHARPER)
+        return (convergence.is_close_enough(left, goal[alive]) and not may_show_phi.any()) or self.history.stalled
 
-    def _learn_fringes(self, grid: Grid) -> None:
-        """Take each fringe from the first grid near the null. Later ones are too narrow to show it well."""
-        if self.warm:
-            self.fringe = np.maximum(grid.fringe, TINY)
-            return
-        # A theta that gives a small part (by trial) of the survey's swing is dead, and must not sway the others.
-        self.responds = grid.fringe > 0.15 * self.fringe
-        # This grid's fringe goes as the square of the heater's gain, so ±15 % makes it 0.7 to 1.3 of the survey's.
-        self.fringe = np.maximum(np.clip(grid.fringe, 0.7 * self.fringe, 1.4 * self.fringe), TINY)
-
-    def _fit(self, grid: Grid) -> _Fit:
-        """Fit the surface, and learn each node's lever and how well this grid can place its null."""
-        sigma = np.minimum(self.noise / self.fringe, 1.0)
-        surface, self.lever = grid.denoised(self.fringe, noise.with_model_error(sigma, self.widths))
-        # An error a gives a slope of a along theta, and of a·lever along phi. So the slopes' noise is the errors'.
-        theta_error, phi_slope_noise = sigma * grid.noise_gains[:, :, 1].T
-        # A phi that is v off leaves lever·sin(v/2). So even a phi that is lost costs only about half the lever.
-        self.uncertainty = np.hypot(theta_error, np.minimum(phi_slope_noise / self.lever, self.lever / 2))
-        goal = np.maximum(self.uncertainty, _WARM_GOAL if self.warm else _GOAL)
-        bias = widths.curvature_bias(self.widths)
-        aim = np.where(
-            moves.is_near_pole(self.lever, bias, theta_error), grid.aim_near_pole(self.fringe, sigma), np.nan
-        )
-        return _Fit(surface, grid.powers[:, 0, 0] / self.fringe, sigma, theta_error, bias, goal, aim)
-
-    def _choose_move(self, fit: _Fit) -> tuple[Floats, Floats]:
-        """The lowest point that the grid can vouch for and the heaters can reach, and the power saved there."""
-        trusted = moves.trusted_moves(self.widths, self.ages, fit.aim)
-        allowed = trusted.within(self.phases, self.span)
-        move, saving = lowest_points(fit.surface, allowed.low, allowed.high, True)
-        self.pinned = moves.is_pinned(fit.surface, trusted, self.phases + move, self.span, saving, fit.goal)
-        # The survey leaves a weak phi anywhere, so its first aim is taken whether or not the gain can be measured.
-        first_aim = ~np.isnan(fit.aim) & (self.ages == 0) & (not self.warm)
-        worthwhile = np.where(first_aim, -np.inf, fit.goal**2)
-        return moves.spare_idle_phi(fit.surface, allowed, move, saving, fit.power + 2 * fit.noise, worthwhile)
-
-    def _advance(self, move: Floats, restarting: Flags) -> None:
-        phases = self.phases + move
-        phases[restarting] = moves.towards_other_null(phases[restarting], self.span)
+    def _move_or_restart(self, null: Floats) -> Flags:
+        """Go to these phases, but send the nodes that ran out of range to their other nulls. Say which those are."""
+        restarting = self.pinned & (self.restarts < _MOST_RESTARTS) & (not self.warm)
+        if restarting.any():
+            other = moves.roomier_null(self.fit.model, self.record.end)
+            restarting &= np.abs(other - null).max(axis=1) > 1  # or it is the same null
+            null = np.where(restarting[:, None], other, null)
         self.restarts += restarting
-        self.ages = np.where(restarting, -1, self.ages + 1)
-        self._move_to(phases)
-
-    def _move_to(self, phases: Floats) -> None:
-        self.phases: Floats = np.clip(phases, 0, self.span)
-        self.centre = self.measure(self.phases)
-
-    def _read_grid(self) -> Grid:
-        """Read a 3 × 3 grid round the present phases. Its centre was read on arrival."""
-        offsets = widths.grid_offsets(self.phases, self.widths, self.span)
-        powers = np.empty((len(offsets), 3, 3))
-        powers[:, 0, 0] = self.centre.mean(axis=0)
-        for i, j in _TOUR:
-            step = np.stack([offsets[:, 0, i], offsets[:, 1, j]], axis=1)
-            powers[:, i, j] = self.measure(self.phases + step).mean(axis=0)
-        return Grid(offsets, powers)
+        self.ages = np.where(restarting, 0, self.ages + 1)
+        self.record.move_to(null)
+        return np.asarray(restarting)

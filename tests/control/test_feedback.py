@@ -1,0 +1,42 @@
+"""Heaters and detectors that the feedback's model does not describe. The null must be found all the same."""
+
+import numpy as np
+import pytest
+from support.reference import BareChip, haar_job
+
+import meshdsl
+
+
+def unchanged(values):
+    return values
+
+
+class OddChip(BareChip):
+    def __init__(self, mesh, heater=unchanged, detector=unchanged, **options):
+        super().__init__(mesh, **options)
+        self._heater, self._detector = heater, detector
+
+    def set_drive(self, column, drives):
+        super().set_drive(column, np.clip(self._heater(drives), 0, 1))
+
+    def read_taps(self, column):
+        gains = self._taps[column]
+        return gains * self._detector(super().read_taps(column) / gains)
+
+
+@pytest.mark.parametrize(
+    ("oddity", "most_error"),
+    [
+        pytest.param({"detector": lambda power: power / (1 + 2 * np.abs(power))}, 1e-3, id="compressed"),
+        pytest.param({"detector": lambda power: np.minimum(power, 0.2)}, 1e-3, id="clipped"),
+        pytest.param({"heater": lambda drive: 1.5 * drive / (1 + 0.5 * drive)}, 1e-3, id="saturating heater"),
+        pytest.param({"heater": lambda drive: drive + 0.003 * np.sin(40 * drive)}, 3e-3, id="ripple"),
+        pytest.param({"heater": lambda drive: np.round(255 * drive) / 255}, 0.04, id="8 bits"),
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_nulls_are_found_where_the_model_is_wrong(oddity, most_error, seed):
+    mesh, settings = haar_job("rectangular", 6, seed)
+    chip = OddChip(mesh, **oddity, noise=1e-6, seed=seed)
+    assert meshdsl.execute(meshdsl.make_plan(mesh, settings), chip).ok
+    assert chip.score(settings) < most_error
