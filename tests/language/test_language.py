@@ -260,7 +260,7 @@ def test_independent_wiring_errors_come_together():
         ("modes 2; coupler(0, 1, pi / 0)", "division by zero"),
         ("modes 2; coupler(0, 1, [1])", "must be an integer"),
         ("modes 2; heater(2)", "no waveguide 2"),
-        ("modes 2; heater(0, 1)", "expected ')'"),
+        ("modes 2; heater(0, 1)", "write heater(waveguide)"),
         ("modes 2; heater h(0); node h(0, 1)", "are named 'h'"),
         ("modes 1; heater(in[0])", "write heater name(...)"),
         ("modes 1; heater h(in[0]); out[0] = h.top", "a heater has no port 'top'"),
