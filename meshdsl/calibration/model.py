@@ -88,7 +88,7 @@ class Calibration(Verdict):
         """(nodes, 2): the drives that give these settings, up to output phases."""
         for fault in self.faults[:1]:
             raise MeshError(f"this calibration cannot set {fault.name}: {fault.reason}; mend it and calibrate again")
-        guide, drives = self.guide(settings), np.empty((self.mesh.node_count, 2))
+        guide, drives = _CarriedPhases(self, settings), np.empty((self.mesh.node_count, 2))
         for column in range(self.mesh.depth):
             wanted = guide.drives(column)
             for index, k in np.argwhere(np.abs(wanted - 0.5) > 0.501)[:1].tolist():

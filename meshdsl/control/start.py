@@ -9,8 +9,8 @@ from meshdsl.optics.settings import Settings
 
 
 class Guide(Protocol):
-    def drives(self, column: int) -> Floats:
-        """(nodes, 2): a guess at the drives that null this column. Columns are asked for in order."""
+    def drives(self, column: int) -> Floats | None:
+        """(nodes, 2): a guess at the drives that null this column, if there is one. Columns are asked for in order."""
 
     def advance(self, column: int, drives: Floats) -> None:
         """Learn where the feedback left the column, which may change the guesses for later ones."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from meshdsl.base.arrays import Floats
+from meshdsl.base.arrays import Complexes, Floats
 from meshdsl.base.seeds import generator
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.twin.fields import at_mid_range, drive_for, phases_at
@@ -15,8 +15,8 @@ _MIXES = 0.05  # of amplitude on its weaker input, for a node to show the phase 
 class TwinGuide:
     """Powers cannot tell the inputs' phases, which feedback needs. They are read off the nodes that it has set.
 
-    Lanes whose phases are known against each other form a family. A node that joins two families is guessed
-    blindly. Where feedback leaves it then shows the phase between them.
+    Lanes whose phases are known against each other form a family. A node that joins two families cannot be
+    guessed. Where feedback leaves it then shows the phase between them.
     """
 
     def __init__(self, mesh: Mesh, model: Model, design: Floats) -> None:
@@ -29,11 +29,13 @@ class TwinGuide:
             self._matcher.layers,
         )
 
-    def drives(self, column: int) -> Floats:
+    def drives(self, column: int) -> Floats | None:
         while self._ahead and self._ahead[0].number < self._layout.layers[column]:
             self._pass(self._ahead.pop(0), is_tuned=False)
         self._matcher.phases = phases_at(self._model, self._drive) - self._middle
         for layer in self._column(column):
+            if any(self._joins(top, bottom, design) for (top, bottom), _, design in self._elements(layer)):
+                return None
             self._matcher.choose(layer)
         heaters = self._heaters(column)
         return drive_for(self._model, self._middle + self._matcher.phases)[heaters].reshape(-1, 2)
@@ -51,12 +53,18 @@ class TwinGuide:
     def _column(self, column: int) -> list[Layer]:
         return [layer for layer in self._ahead if layer.number == self._layout.layers[column]]
 
+    def _elements(self, layer: Layer) -> list[tuple[list[int], Complexes, Complexes]]:
+        """The lanes of each, and its matrices in the twin and in the design."""
+        pairs = self._matcher.circuit.lanes[layer.couplers[:, 0]]
+        return list(zip(pairs.tolist(), *self._matcher.halves(layer), strict=True))
+
+    def _joins(self, top: int, bottom: int, design: Complexes) -> bool:
+        return bool(np.abs(design[0]).min() > _MIXES and self._families[top] != self._families[bottom])
+
     def _pass(self, layer: Layer, *, is_tuned: bool) -> None:
-        matcher, families = self._matcher, self._families
-        pairs, outputs = matcher.circuit.lanes[layer.couplers[:, 0]], []
-        for (top, bottom), twin, design in zip(pairs.tolist(), *matcher.halves(layer), strict=True):
-            weaker = np.abs(design[0]).min()
-            if is_tuned and weaker > _MIXES and families[top] != families[bottom]:
+        matcher, families, outputs = self._matcher, self._families, []
+        for (top, bottom), twin, design in self._elements(layer):
+            if is_tuned and self._joins(top, bottom, design):
                 ratio = twin[0] * matcher.carried[[top, bottom]] / design[0]
                 matcher.carried[families == families[bottom]] *= np.exp(1j * np.angle(ratio[0] / ratio[1]))
                 families[families == families[bottom]] = families[top]

@@ -92,5 +92,5 @@ def test_a_twin_starts_feedback_near_the_nulls():
     guide = twin.guide(plan.settings)
     for column in range(MESH.depth):
         found, guess = warm.drives.heaters[MESH.layout.span(column)], guide.drives(column)
-        assert column < 2 or np.median(np.abs(guess - found)) < 0.01  # two columns show the inputs' phases
+        assert guess is None if column < 2 else np.median(np.abs(guess - found)) < 0.01  # two show the inputs' phases
         guide.advance(column, found)
