@@ -18,6 +18,7 @@ from rich.table import Table
 
 import meshdsl
 
+TURNS = 3
 PEAK_OF_LOAD = """
 import sys, psutil, meshdsl
 meshdsl.load("rectangular", n=1024)
@@ -96,10 +97,10 @@ def first_run(line):
 def start_up():
     """Each command as a whole process, and the ratio allowed."""
     compileall.compile_dir(meshdsl.__path__[0], quiet=1)  # as pip leaves an installed package, NumPy too
-    yield "check rectangular", command("check rectangular"), 3, 15
-    yield "solve rectangular -t haar", command("solve rectangular -t haar"), 8, 15
-    yield "program rectangular -p n=16 -t haar", command(program := "program rectangular -p n=16 -t haar"), None, 5
-    yield "the same, for the first time", first_run(program), None, 2
+    yield "check rectangular", command("check rectangular"), 3, 7
+    yield "solve rectangular -t haar", command("solve rectangular -t haar"), 8, 7
+    yield "program rectangular -p n=16 -t haar", command(program := "program rectangular -p n=16 -t haar"), None, 3
+    yield "the same, for the first time", first_run(program), None, 1
 
 
 def ratios():
@@ -114,14 +115,14 @@ def ratios():
         "QR",
         lambda: np.linalg.qr(large_target, mode="r"),
         20,
-        3,
+        1,
     )
     yield "mesh.matrix, N = 256", lambda: mesh.matrix(settings), *product, 1.8, 40
     yield "make_plan(probes=1), N = 256", lambda: meshdsl.make_plan(mesh, settings, probes=1), *product, 5, 40
     small = lambda: meshdsl.load("rectangular", n=256)  # noqa: E731
     yield "load, N = 256", small, "bare NetworkX", bare_graph(256), 3, 7
-    yield "load, N = 1,024", lambda: meshdsl.load("rectangular", n=1024), "N = 256", small, 20, 4
-    yield "program, N = 128", programming(128), "N = 64", programming(64), 12, 2
+    yield "load, N = 1,024", lambda: meshdsl.load("rectangular", n=1024), "N = 256", small, 20, 2
+    yield "program, N = 128", programming(128), "N = 64", programming(64), 12, 1
 
 
 def peers(n=64):
@@ -155,7 +156,9 @@ def main():
 
     def add(title, job, yardstick, reference, limit, repeats, peak=None):
         job()
-        ours, theirs = best(job, repeats), best(reference, max(repeats, 3))
+        # In turns, so that a busy spell of the machine does not fall on one side alone.
+        turns = [(best(job, repeats), best(reference, max(repeats, 3))) for _ in range(TURNS)]
+        ours, theirs = np.min(turns, axis=0)
         verdict = "" if limit is None else "holds" if ours <= limit * theirs and (peak or 0) < 1e9 else "MISSES"
         times = f"{1e3 * ours:.1f}", yardstick, f"{1e3 * theirs:.1f}", f"{ours / theirs:.1f}"
         table.add_row(title, *times, str(limit or ""), verdict, f"{peak / 1e6:.0f}" if peak else "")

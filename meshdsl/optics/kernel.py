@@ -1,5 +1,6 @@
 """The one propagation kernel: a sequence of 2 × 2 matrices acting on pairs of lanes."""
 
+import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -23,19 +24,26 @@ def apply_nodes(lanes: Indices, matrices: Complexes, fields: Complexes, entry: I
     result = np.array(fields, dtype=np.complex128, order="C")
     entry = np.zeros(batch, dtype=np.int64) if entry is None else entry
     shared = (read_only(lanes), read_only(matrices), result, read_only(entry))
+    waiting = iter(range(0, batch, BLOCK))
+
+    def take_blocks() -> None:
+        block, lit = empty_block(modes, min(batch, BLOCK) or 1), np.empty(modes, bool)
+        for first in waiting:
+            _apply_to_block(*shared, first, block, lit)
+
     threads = min(_core_count(), -(-batch // BLOCK)) if batch * len(lanes) >= _WORK_FOR_THREADS else 1
-
-    def take_turns(thread: int) -> None:
-        _apply_to_blocks(*shared, empty_block(modes, min(batch, BLOCK) or 1), np.empty(modes, bool), thread, threads)
-
-    if threads == 1:
-        take_turns(0)
-        return result
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(take_turns, range(1, threads))
-        take_turns(0)
-        list(others)
+    helpers = [_pool(os.getpid()).submit(take_blocks) for _ in range(threads - 1)]
+    take_blocks()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
     return result
+
+
+@functools.cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked one has none of its parent's threads."""
+    return ThreadPoolExecutor(max(_core_count() - 1, 1))
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -83,35 +91,27 @@ def apply_node(lanes: Indices, matrices: Complexes, node: int, block: Floats, wi
         block[bottom, 1, j] = c.real * xi + c.imag * xr + d.real * yi + d.imag * yr
 
 
-@jit_when_busy(lambda lanes, _matrices, fields, *_: len(lanes) * fields.shape[1] + fields.size)
-def _apply_to_blocks(
-    lanes: Indices,
-    matrices: Complexes,
-    fields: Complexes,
-    entry: Indices,
-    block: Floats,
-    lit: Flags,
-    thread: int,
-    threads: int,
+@jit_when_busy(lambda lanes, _matrices, fields, *_: (len(lanes) + len(fields)) * min(fields.shape[1], BLOCK))
+def _apply_to_block(
+    lanes: Indices, matrices: Complexes, fields: Complexes, entry: Indices, first: int, block: Floats, lit: Flags
 ) -> None:
-    """Nodes that a block's light has not reached yet are skipped: a quarter of them, for a rectangular matrix."""
+    """Nodes that the block's light has not reached yet are skipped: a quarter of them, for a rectangular matrix."""
     modes, batch = fields.shape
-    for first in range(thread * BLOCK, batch, threads * BLOCK):
-        width = BLOCK if first + BLOCK <= batch else batch - first
-        for lane in range(modes):
-            lit[lane] = False
-            for j in range(width):
-                block[lane, 0, j] = block[lane, 1, j] = 0.0
+    width = BLOCK if first + BLOCK <= batch else batch - first
+    for lane in range(modes):
+        lit[lane] = False
         for j in range(width):
-            for lane in range(modes):
-                field = fields[lane, first + j]
-                block[lane, 0, j], block[lane, 1, j] = field.real, field.imag
-                lit[lane] |= field != 0
-            for node in range(entry[first + j], entry[first + j + 1] if j + 1 < width else len(lanes)):
-                top, bottom = np.uint64(lanes[node, 0]), np.uint64(lanes[node, 1])
-                if lit[top] or lit[bottom]:
-                    lit[top] = lit[bottom] = True
-                    apply_node(lanes, matrices, node, block, width)
+            block[lane, 0, j] = block[lane, 1, j] = 0.0
+    for j in range(width):
         for lane in range(modes):
-            for j in range(width):
-                fields[lane, first + j] = complex(block[lane, 0, j], block[lane, 1, j])
+            field = fields[lane, first + j]
+            block[lane, 0, j], block[lane, 1, j] = field.real, field.imag
+            lit[lane] |= field != 0
+        for node in range(entry[first + j], entry[first + j + 1] if j + 1 < width else len(lanes)):
+            top, bottom = np.uint64(lanes[node, 0]), np.uint64(lanes[node, 1])
+            if lit[top] or lit[bottom]:
+                lit[top] = lit[bottom] = True
+                apply_node(lanes, matrices, node, block, width)
+    for lane in range(modes):
+        for j in range(width):
+            fields[lane, first + j] = complex(block[lane, 0, j], block[lane, 1, j])

@@ -52,14 +52,15 @@ def _with_steps(draft: Plan) -> Plan:
     """The draft's `probes` is doubled until the error gain is no more than its `error_gain`."""
     mesh, settings, is_parallel = draft.mesh, draft.settings, draft.protocol == "parallel"
     layout = mesh.layout
-    adjoints, widest = inverse_nodes(node_matrices(settings.theta, settings.phi)), int(layout.sizes.max(initial=1))
+    nodes = node_matrices(settings.theta, settings.phi)
+    adjoints, widest = inverse_nodes(nodes), int(layout.sizes.max(initial=1))
     inverses = adjoints if draft.into_elements is None else draft.inverses()
     # A probe for every node shuts out all leaks, just as tuning one node at a time does.
     chosen = draft.probes if is_parallel else widest
     while True:
         require_memory(80 * mesh.modes * probe_counts(layout, chosen).sum(), f"a plan with {chosen} probes")
         inputs = column_probes(layout, adjoints, chosen)
-        gain = error_gain(layout, settings, inputs, chosen)
+        gain = error_gain(layout, settings, nodes, inputs, chosen)
         if gain <= draft.error_gain or chosen >= widest:
             break
         chosen *= 2

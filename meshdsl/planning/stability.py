@@ -18,10 +18,10 @@ _TEST_VECTORS = 16
 _NODE_SAMPLES = 16_000  # a small mesh is drawn several times, to steady the estimate
 
 
-def error_gain(layout: Layout, settings: Settings, inputs: Complexes, probes: int) -> float:
+def error_gain(layout: Layout, settings: Settings, nodes: Complexes, inputs: Complexes, probes: int) -> float:
     """E after nullification that leaves each phase off by a random δ, over E with δ simply added.
 
-    `inputs` are the lossless probes for these settings. The draws are fixed, so the result is repeatable.
+    `nodes` and `inputs` are these settings' matrices and lossless probes. The draws are fixed, so a result repeats.
     """
     if not layout.node_count:
         return 1.0
@@ -31,7 +31,7 @@ def error_gain(layout: Layout, settings: Settings, inputs: Complexes, probes: in
     def through(elements: Complexes) -> Complexes:
         return apply_nodes(layout.flat.lanes, elements, test)
 
-    ideal, squares = through(layout.with_loose(node_matrices(settings.theta, settings.phi))), np.zeros(2)
+    ideal, squares = through(layout.with_loose(nodes)), np.zeros(2)
     for _ in range(np.clip(_NODE_SAMPLES // layout.node_count, 1, 8)):
         slips = _SLIP * rng.uniform(-1, 1, (layout.node_count, 2))
         slipped = layout.with_loose(node_matrices(settings.theta + slips[:, 0], settings.phi + slips[:, 1]))

@@ -17,9 +17,10 @@ from meshdsl.solvers import elimination, fractal
 
 def _in_a_row(joins: Indices) -> Iterator[Indices]:
     """Orders in which the pairs that most nodes join are neighbours. Of equals, the nearer pair counts."""
-    lines = np.arange(len(joins))
-    weights = joins * len(joins) - np.abs(lines[:, None] - lines)
-    order = _strongest_first(weights, _strongest_first(weights, 0)[-1])  # the first walk ends at an end of the row
+    order = np.arange(len(joins))
+    if 2 * joins.diagonal(1).sum() < joins.sum():  # some node joins lines that are not numbered in a row
+        weights = joins * len(joins) - np.abs(order[:, None] - order)
+        order = _strongest_first(weights, _strongest_first(weights, 0)[-1])  # the first walk ends at an end of the row
     if joins[order[:-1], order[1:]].all():
         yield from sorted((order, order[::-1]), key=lambda lines: lines[0])
 
