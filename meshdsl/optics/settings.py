@@ -35,7 +35,10 @@ class Settings:
         lone: ArrayLike = (),
         target_error: float | None = None,
     ) -> None:
-        object.__setattr__(self, "target_error", None if target_error is None else float(target_error))
+        try:
+            object.__setattr__(self, "target_error", None if target_error is None else float(target_error))
+        except (TypeError, ValueError):
+            raise MeshError(f"target_error must be a number or None, not {target_error!r:.40}") from None
         for name, values in (("theta", theta), ("phi", phi), ("gamma", gamma), ("lone", lone)):
             object.__setattr__(self, name, _phases(name, values))
         if len(self.theta) != len(self.phi):
@@ -76,8 +79,8 @@ def check_settings(layout: Layout, settings: Settings) -> None:
 
 def wrap(phases: Floats) -> Floats:
     """Bring phases into [0, 2π). A remainder alone would round a tiny negative phase to 2π."""
-    wrapped = np.mod(phases, TWO_PI)
-    return np.where(wrapped < TWO_PI, wrapped, 0.0)
+    wrapped = phases - TWO_PI * np.floor(phases / TWO_PI)  # several times quicker than `np.mod`
+    return np.where((wrapped > 0) & (wrapped < TWO_PI), wrapped, 0.0)
 
 
 def uniform_settings(layout: Layout, rng: np.random.Generator) -> Settings:

@@ -13,6 +13,7 @@ from meshdsl.solvers.named import haar
 
 LOST = 1e-13  # less power than this is rounding, and needs no mode to be lost to
 _EXACT = 1e-13  # a matrix this near to lossless is taken as it is
+_TEST_VECTORS = 4
 _SVD_NOISE = 1e-12  # in a singular value
 _WORTH_A_NOTE = 1e-10
 _THREE_DECIMALS = 1.5e-3  # twice the most that rounding both parts of an entry to three decimals can move it
@@ -34,11 +35,17 @@ def as_matrix(target: ArrayLike) -> Complexes:
     return matrix
 
 
+def _has_orthonormal_rows(matrix: Complexes) -> bool:
+    """Tried on a few random vectors, which takes N² steps where the whole product takes N³."""
+    vectors = np.random.default_rng(0).standard_normal((len(matrix), _TEST_VECTORS))
+    miss = matrix @ (matrix.T @ vectors).conj() - vectors
+    return bool(np.linalg.norm(miss) < _EXACT * np.linalg.norm(vectors))
+
+
 def mended(block: Complexes, modes: int) -> tuple[Complexes, float]:
     """The nearest matrix that is part of a unitary of this size, and its distance. Only rounding is mended."""
     wide = block if len(block) <= block.shape[1] else block.T
-    scale = np.sqrt(len(wide))
-    if np.abs(block).max() < 2 and np.linalg.norm(wide @ wide.conj().T - np.eye(len(wide))) < _EXACT * scale:
+    if np.abs(block).max() < 2 and _has_orthonormal_rows(wide):
         return block, 0.0
     left, singular, right = np.linalg.svd(block, full_matrices=False)
     # None may exceed 1, and light has only so many other modes to be lost to.
@@ -56,7 +63,7 @@ def mended(block: Complexes, modes: int) -> tuple[Complexes, float]:
             f"the target is not unitary: its singular values run from {singular[-1]:.4g} to {singular[0]:.4g}, and a "
             f"lossless mesh needs them all to be 1; {mend}, or embed it in a larger mesh (--embed, meshdsl.embed)"
         )
-    distance = float(np.linalg.norm(nearest - block) / scale)
+    distance = float(np.linalg.norm(nearest - block) / np.sqrt(len(wide)))
     if distance > _WORTH_A_NOTE:
         message = f"the target is unitary only to rounding; using the nearest unitary, at a distance of {distance:.1e}"
         if wanted.min() < 1:

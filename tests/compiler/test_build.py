@@ -87,6 +87,7 @@ def test_idle_waveguides_follow_the_nodes():
         lambda mesh: mesh.propagate(uniform(mesh), np.ones((2, 4))),
         lambda mesh: meshdsl.Settings([np.nan], [0], [0]),
         lambda mesh: meshdsl.Settings([1j], [0], [0]),
+        lambda mesh: meshdsl.Settings([0], [0], [0], target_error="small"),
         lambda mesh: meshdsl.Settings([[0, 1], [2]], [0], [0]),
         lambda mesh: meshdsl.load("rectangular", n=2.5),
         lambda mesh: meshdsl.load(mesh),

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from support.reference import dense_matrix, uniform
@@ -37,3 +39,12 @@ def test_skipping_dark_nodes_changes_nothing(name):
     assert np.allclose(mesh.matrix(settings), dense, rtol=0, atol=1e-13)
     assert np.allclose(mesh.propagate(settings, 1j * np.eye(64)[63]), 1j * dense[:, 63], rtol=0, atol=1e-13)
     assert not mesh.propagate(settings, np.zeros(64)).any()
+
+
+def test_callers_in_many_threads_share_the_helpers():
+    mesh = meshdsl.load("rectangular", n=128)
+    designs = [uniform(mesh, seed) for seed in range(4)]
+    with ThreadPoolExecutor(4) as callers:
+        matrices = list(callers.map(mesh.matrix, designs))
+    for settings, matrix in zip(designs, matrices, strict=True):
+        assert np.allclose(matrix, dense_matrix(mesh, settings), rtol=0, atol=1e-12)
