@@ -21,6 +21,11 @@ def shape(text):
     return " ".join(re.sub(r"\d+\.\d+(e[+-]\d+)?", "#", text).split())
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_and_links(page, cli, folder, request, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
@@ -49,5 +54,7 @@ def test_examples_and_links(page, cli, folder, request, monkeypatch):
                 outcome = cli(command, status=int("status 1" in remark or expected.startswith("error:")))
                 for part in expected.split("..."):
                     assert shape(part) in shape(outcome.out + outcome.err), line
-    for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```|`.*?`", "", text)):
-        assert (page.parent / link).exists(), link
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```|`.*?`", "", text)):
+        linked = page.parent / file if file else page
+        assert linked.exists(), file
+        assert not anchor or anchor in anchors(linked), f"{file}#{anchor}"
