@@ -127,6 +127,7 @@ READERS = {
     "drives-lone-v2.json": meshdsl.load_drives,
     "chip-packaged-v2.json": meshdsl.load_chip,
     "twin-v1.json": meshdsl.load_twin,
+    "twin-table-v2.json": meshdsl.load_twin,
     "model-v1.json": meshdsl.load_network,
     "settings-v1.csv": lambda file: meshdsl.load_settings(file, meshdsl.load("rectangular", n=3)),
     "settings-v1.json": lambda file: meshdsl.load_settings(file, meshdsl.load("rectangular", n=3)),

@@ -170,8 +170,8 @@ class SimulatedChip:
     def drift(self, radians: float, heater: str | None = None) -> None:
         """Shift one heater, named as in `mesh.heaters`, by this much, or all by a normal draw of this σ."""
         offsets = self._made.heaters.offset
-        if not abs(radians) <= 1000:
-            raise MeshError(f"a drift of {radians} is not possible; give an angle of at most 1,000 radians")
+        if not (isinstance(radians, numbers.Real | np.ndarray) and abs(radians) <= 1000):
+            raise MeshError(f"a drift of {radians!r:.40} is not possible; give an angle of at most 1,000 radians")
         if heater is None:
             offsets += radians * self._rng.standard_normal(offsets.shape)
         else:

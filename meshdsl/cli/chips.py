@@ -1,6 +1,7 @@
 """The options that choose a chip, simulated or on a bench."""
 
 import os
+import re
 import tomllib
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from meshdsl.workflows.rehearsal import Outlook
     from meshdsl.workflows.session import Station
 
+_NAME = re.compile(r"(?:[^\s,\[]|\[[^\]]*\])+")  # in a list, where a comma within g[1,2] parts nothing
 _chip = partial(option, panel="Chip")
 
 
@@ -45,7 +47,7 @@ class ModelOptions:
             try:
                 values[key] = tomllib.loads(f"value = {text}")["value"]
             except ValueError:
-                values[key] = text.split() if key.startswith(("dead_", "exchanged_")) else text
+                values[key] = _NAME.findall(text) if key.startswith(("dead_", "exchanged_")) else text
         return values
 
 

@@ -57,7 +57,10 @@ def learn(
         wrong_usage("--pi-drive and --full-drive go with --data FILE")
     takes_readings = options.readings or options.refresh or options.journal or options.resume
     if recorded.data and (takes_readings or chips != ChipOptions(bench=chips.bench)):
-        wrong_usage("--data takes no new readings; leave out the options that are for taking them")
+        wrong_usage(
+            "--data takes no new readings, so leave out --readings, --refresh, --journal, --resume, --dry-run and a "
+            "simulated chip's options; after drift, fit a new table"
+        )
     station = chips.station(seed)
     mesh = source.any_mesh()
     if chips.dry_run:

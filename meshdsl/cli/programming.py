@@ -11,7 +11,8 @@ from meshdsl.cli.output import BARS, print_json, print_run, print_summary
 from meshdsl.cli.targets import PlanOptions, PlanSource, TargetOptions
 
 if TYPE_CHECKING:
-    from meshdsl.control.drives import Drives
+    from meshdsl.workflows.runs import Run
+    from meshdsl.workflows.twin_runs import TwinRun
 
 _file = partial(option, metavar="FILE")
 
@@ -30,13 +31,18 @@ class RunOptions:
     save_drives: Annotated[str | None, _file("Save the final drives, for apply and diagnose.")] = None
     drive_table: Annotated[str | None, _file("List them in a .csv file, for software of your own.")] = None
 
-    def save(self, drives: "Drives | None", bench: str | None) -> None:
+    def save(self, run: "Run | TwinRun", bench: str | None) -> None:
+        from meshdsl.workflows.twin_runs import TwinRun
+
+        drives = run.drives
         if drives and self.save_drives:
             drives.save(self.save_drives)
         if drives and self.drive_table:
             from meshdsl.workflows.drive_tables import write_drive_table
 
-            write_drive_table(self.drive_table, drives, bench)
+            write_drive_table(
+                self.drive_table, drives, bench, run.twin.full_drive if isinstance(run, TwinRun) else None
+            )
 
 
 def program(
@@ -72,12 +78,12 @@ def program(
     )
     if not chips.dry_run:
         run = job.run(baseline=options.save_drives is not None, progress=BARS)
-        options.save(run.drives, chips.bench)
+        options.save(run, chips.bench)
         print_run(goal.mesh, run, options.report, as_json)
         return
     outlook, predicted = job.foresee()
     if predicted is not None:
-        options.save(predicted.drives, chips.bench)
+        options.save(predicted, chips.bench)
     if chips.bench or predicted is None:
         chips.print_rehearsal(goal.mesh, outlook, as_json)
     elif as_json:

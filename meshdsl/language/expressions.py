@@ -27,6 +27,7 @@ _FOREIGN_FUNCTIONS = {
     "mod": "write a % b",
     "list": "leave it out: range gives a list already",
 }
+_USUAL_BASES = ("2", "10", "n", "N")  # before ^, these mean a power as MATLAB writes it
 # Steps charged beyond the one that each piece of syntax costs, in proportion to its time.
 _EXTRA_COST = {
     "call": 14,
@@ -112,7 +113,7 @@ class ExpressionCompiler:
         left, right, where = self.expression(left_tree), self.expression(right_tree), self.at(symbol)
         operate = values.INTEGER_OPERATORS[symbol]
         smallest = -LARGEST
-        if symbol == "^" and left_tree.data == "number" and left_tree.children[0] in ("2", "10"):
+        if symbol == "^" and left_tree.data in ("number", "variable") and left_tree.children[0] in _USUAL_BASES:
             warnings.warn(
                 f"{where}: '^' is exclusive or, as in Python; for a power, write **", MeshWarning, stacklevel=1
             )

@@ -31,6 +31,7 @@ _COLOURS = (
 )  # Okabe and Ito's, mostly
 _MARKERS = "osD^v<>P"
 _FLOOR = 1e-12
+_FAINT = 0.05  # of the largest entry: a smaller one has no phase worth showing
 
 
 class Curve(NamedTuple):
@@ -77,18 +78,21 @@ def plot_matrix(actual: ArrayLike, target: ArrayLike) -> Figure:
     if made.shape != wanted.shape or made.ndim != 2:
         raise MeshError(f"the matrices have shapes {made.shape} and {wanted.shape}; give two of the same shape")
     fitted: Complexes = aligned(made, wanted)
-    figure, panels = _panels(3, 3.6, 3.2)
-    for axes, values, title in zip(panels, (wanted, fitted), ("|target|", "|chip|"), strict=False):
-        _heat_map(axes, np.abs(values), title, "input", "output", vmin=0, vmax=np.abs(wanted).max())
-    _heat_map(
-        panels[2],
-        np.abs(fitted - wanted),
-        f"|difference|, E = {block_error(made, wanted):.1e}",
-        "input",
-        "output",
-        cmap="magma",
-        vmin=0,
-    )
+    figure = Figure((10.8, 6.2), layout="constrained")
+    sizes, phases = figure.subplots(2, 3)
+    largest = np.abs(wanted).max()
+    is_lit = np.abs(wanted) > _FAINT * largest
+    for k, (values, name) in enumerate(((wanted, "target"), (fitted, "chip"))):
+        _heat_map(sizes[k], np.abs(values), f"|{name}|", "input", "output", vmin=0, vmax=largest)
+        angles = np.where(is_lit, np.angle(values), np.nan)
+        _heat_map(
+            phases[k], angles, f"phase of {name} (rad)", "input", "output", cmap="twilight", vmin=-np.pi, vmax=np.pi
+        )
+    title = f"|difference|, E = {block_error(made, wanted):.1e}"
+    _heat_map(sizes[2], np.abs(fitted - wanted), title, "input", "output", cmap="magma", vmin=0)
+    slips = np.where(is_lit, np.angle(fitted * wanted.conj()), np.nan)
+    most = np.abs(slips[is_lit]).max(initial=_FLOOR)
+    _heat_map(phases[2], slips, "difference in phase (rad)", "input", "output", cmap="coolwarm", vmin=-most, vmax=most)
     return figure
 
 
@@ -113,6 +117,8 @@ def plot_probes(plan: Plan) -> Figure:
 
 def plot_convergence(result: Result) -> Figure:
     """By column: the light left at the taps, and the matrix error that the taps suggest so far."""
+    if not isinstance(result, Result):
+        raise MeshError(f"expected a result of execute, not {type(result).__name__}; of a run, give run.result")
     layout = result.drives.mesh.layout
     figure, (axes,) = _panels(1)
     amplitudes = np.sqrt([node.residual for node in result.nodes])

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from meshdsl.pictures import pages, plots
-from meshdsl.studies.metrics import METRICS, Entry, Estimate
+from meshdsl.studies.metrics import EXACT, METRICS, Entry, Estimate
 from meshdsl.studies.trial import LOSSES_DB, SIGMAS
 
 _COUNTS = ("couplers", "heaters", "most_couplers", "crossings", "lab_seconds")
@@ -57,7 +57,7 @@ def _chart(
 ) -> list[tuple[str, str]]:
     curves = {
         label + " (bound)" * any(point.bound for point in row if point): plots.Curve(
-            *zip(*((point.value, point.low, point.high) if point else (np.nan,) * 3 for point in row), strict=True)
+            *zip(*(_plotted(point, log=log) for point in row), strict=True)
         )
         for label, row in points.items()
     }
@@ -65,8 +65,18 @@ def _chart(
         return []
     figure = plots.plot_curves(x, curves, x_label, y_label, log=log)  # with empty curves too, so each keeps its colour
     axes = figure.axes[0]
+    if min(np.diff(x), default=np.inf) < np.ptp(x) / 10:  # or the labels would run together
+        axes.set_xscale("log")
+        axes.set_xticks([], minor=True)
     axes.set_xticks(x, [f"{value:g}" for value in x])
     if legend := axes.get_legend():
         legend.set_loc("upper left")
         legend.set_bbox_to_anchor((1, 1))
     return [(caption, pages.figure_address(figure))]
+
+
+def _plotted(point: Estimate | None, *, log: bool) -> list[float]:
+    """Errors that the table writes as 0 lie level on a logarithmic axis."""
+    if point is None:
+        return [np.nan] * 3
+    return [max(value, EXACT) if log else value for value in (point.value, point.low, point.high)]

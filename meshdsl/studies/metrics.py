@@ -67,7 +67,7 @@ class Metric(NamedTuple):
 
 METRICS = (
     Metric("nodes", "Nodes", "Size"),
-    Metric("heaters", "Heaters", "Size"),
+    Metric("heaters", "Heaters, counting each arm", "Size"),
     Metric("depth", "Depth", "Size"),
     Metric("couplers", "Couplers", "Size", "lower"),
     Metric("most_couplers", "Most couplers on a path", "Size", "lower"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshdsl.base.arrays import Floats
+from meshdsl.base.seeds import generator
 from meshdsl.base.verdict import Verdict
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.control.backend import OutputBackend
@@ -23,7 +24,7 @@ from meshdsl.twin.scores import balancing
 class Check(Verdict):
     """`predicted` and `read` are [output, input]: the shares of the light from each of the target's inputs."""
 
-    error: float  # their mean total variation distance
+    error: float  # their rms total variation distance, or that at other drives if it is larger
     allowed: float
     amplitude_fidelity: float  # of the target with the powers that were read
     readings: int
@@ -55,33 +56,40 @@ class TwinDrives(Verdict):
         return not self.shortfall
 
     def apply(self, backend: OutputBackend) -> None:
-        self._applied(backend)
+        self._reader(backend).backend.set_heaters(self.heaters.copy())
 
     def check(self, backend: OutputBackend) -> Check:
-        """Apply the drives, and read each of the target's inputs. One that is far off is read again, as a stray."""
-        reader, readings, found = self._applied(backend), 0, []
-        ports = [port for port in self.target.columns.tolist() if self._ports.is_lit[port]]
-        for port in ports:
-            reader.select(port)
-            tries = [self._compared(port, reader.read())]
-            if tries[0].distances[0] > self._allowed:
-                tries.append(self._compared(port, reader.read()))
-            readings += len(tries)
-            found.append(tries[-1])
-        both = Comparison(*map(np.concatenate, zip(*found, strict=True)))
-        return Check(
-            float(both.distances.mean()), self._allowed, self._fidelity(both), readings, both.predicted.T, both.read.T
-        )
+        """Read each of the target's inputs at other drives, then at these, which stay on.
 
-    def _applied(self, backend: OutputBackend) -> Reader:
+        Powers at the target can hide a wrong phase, above all where nodes are at bar or cross.
+        """
+        reader, rng = self._reader(backend), generator(0, "twin check")
+        elsewhere: list[list[Comparison]] = []
+        here: list[list[Comparison]] = []
+        for port in (port for port in self.target.columns.tolist() if self._ports.is_lit[port]):
+            # Lower than the target's, so that no limit on power is passed, and dead heaters stay off.
+            elsewhere.append(self._tries(reader, port, self.heaters * rng.uniform(0.5, 1, len(self.heaters))))
+            here.append(self._tries(reader, port, self.heaters))
+        both, other = (_last_of_each(tries) for tries in (here, elsewhere))
+        error = max(float(np.sqrt(np.mean(found.distances**2))) for found in (both, other))
+        readings = sum(map(len, here + elsewhere))
+        return Check(error, self._allowed, self._fidelity(both), readings, both.predicted.T, both.read.T)
+
+    def _reader(self, backend: OutputBackend) -> Reader:
         reader = Reader(backend, self.mesh)
         check_same_chip("twin", (self.mesh, self.phase_span), (self.mesh, reader.span))
-        backend.set_heaters(self.heaters.copy())
         return reader
 
-    def _compared(self, port: int, powers: Floats) -> Comparison:
+    def _tries(self, reader: Reader, port: int, drive: Floats) -> list[Comparison]:
+        """A reading that is far off is taken again, as it may be a stray."""
+        reader.select(port)
+        reader.backend.set_heaters(drive.copy())
+        first = self._compared(port, drive, reader.read())
+        return [first, self._compared(port, drive, reader.read())] if first.distances[0] > self._allowed else [first]
+
+    def _compared(self, port: int, drive: Floats, powers: Floats) -> Comparison:
         powers = np.where(np.isfinite(powers), powers, 0)  # a detector that gives no number has failed the check
-        reading = Readings(np.array([port]), self.heaters[None], powers[None])
+        reading = Readings(np.array([port]), drive[None], powers[None])
         return compare(self._model, samples_of(reading, self._ports, self._model.units))
 
     def _fidelity(self, both: Comparison) -> float:
@@ -98,3 +106,7 @@ class TwinDrives(Verdict):
 
     def __repr__(self) -> str:
         return f"<Drives from a twin of {self.mesh.title}: E about {self.predicted_error:.2g}>"
+
+
+def _last_of_each(tries: list[list[Comparison]]) -> Comparison:
+    return Comparison(*map(np.concatenate, zip(*(each[-1] for each in tries), strict=True)))

@@ -107,10 +107,10 @@ def misfit_finding(mesh: Mesh, held_out: Comparison, misfit: float, by_heater: F
         *(f"out[{k}]" for k in _standing_out(by_output)),
     ]
     where = (
-        f"most of all at {listed(names)}: check those, and the mesh file round them"
+        f"most of all at {listed(names)}: check those, the mesh file round them, and its cell (--cell)"
         if names
-        else "and evenly so: check the mesh file's wiring and cells, the order of the heaters and the phase span, "
-        "or take more readings"
+        else "and evenly so: check the mesh file's wiring and cell (--cell), the order of the heaters and their "
+        "range (--pi-drive for a table, else the bench file), or take more readings"
     )
     return Finding("misfit", tuple(names), f"the twin is off by {misfit:.1%} beyond the noise, {where}")
 

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from meshdsl.base.arrays import Complexes, Floats, frozen
 from meshdsl.base.documents import Document, open_document, save_document
-from meshdsl.base.errors import MeshError
+from meshdsl.base.errors import MeshError, count
 from meshdsl.base.files import PathLike
 from meshdsl.base.limits import check_number
 from meshdsl.base.seeds import generator
@@ -26,7 +26,7 @@ from meshdsl.solvers.dispatch import find_solution
 from meshdsl.solvers.target import Target, choose_target
 from meshdsl.twin.aiming import aim
 from meshdsl.twin.circuit import fringe_rates
-from meshdsl.twin.distances import ERROR_PER_DISTANCE, Comparison
+from meshdsl.twin.distances import Comparison
 from meshdsl.twin.drives import TwinDrives
 from meshdsl.twin.estimates import Estimates, estimates_of
 from meshdsl.twin.fields import matrix_at
@@ -38,8 +38,16 @@ from meshdsl.twin.scores import score
 from meshdsl.twin.uncertainty import Uncertainty
 
 DRIVE_TOLERANCES = (1e-6, 2)
-_VERSION = 1
+_VERSION = 2
 _FIGURES = ("phase_span", "tolerance", "held_out_error", "noise_error", "error_estimate")
+
+
+class FullDrive(NamedTuple):
+    """What a drive of 1 stands for, in the unit of the table that a twin was fitted to."""
+
+    value: float
+    unit: str
+    exponent: int  # a heater's power goes as this power of the value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +69,7 @@ class Twin(Verdict):
     faults: tuple[Finding, ...]
     misfit: Floats  # by heater, with the middle one as 1
     held_out: Comparison
+    full_drive: FullDrive | None = None
 
     @property
     def ok(self) -> bool:
@@ -133,7 +142,7 @@ class Twin(Verdict):
             phase_span=self.phase_span,
             _model=model,
             _ports=self.ports,
-            _allowed=float(np.hypot(tolerance / ERROR_PER_DISTANCE, 2 * self.noise_error)),
+            _allowed=float(np.hypot(tolerance / self.held_out.error_per_distance, 2 * self.noise_error)),
         )
 
     def guide(self, settings: Settings) -> Guide:
@@ -162,7 +171,7 @@ class Twin(Verdict):
         found = self.estimates
         bias, spans = found.coupler_bias, found.spans.value[found.spans.value != 0] / np.pi
         facts = [
-            ("readings", f"{self.readings:,}"),
+            ("learned from", count(self.readings, "reading")),
             (
                 "held-out error",
                 f"{self.held_out_error:.2%}" + f" (noise alone: {self.noise_error:.2%})" * bool(self.noise_error),
@@ -191,7 +200,9 @@ class Twin(Verdict):
             "misfit": np.round(self.misfit, 3).tolist(),
             "held_out": {key: np.round(value, 6).tolist() for key, value in self.held_out._asdict().items()},
         }
-        save_document(path, "twin", _VERSION, body)
+        if self.full_drive:
+            body["full_drive"] = self.full_drive._asdict()
+        save_document(path, "twin", _VERSION if self.full_drive else 1, body)
 
     def _design(self, settings: Settings) -> Floats | None:
         controls = own_controls(self.mesh, settings)
@@ -217,13 +228,13 @@ class Twin(Verdict):
         return "the chip's couplers, losses or heater range keep it from this target; spare nodes would help"
 
     def _checked(self, drive: ArrayLike) -> Floats:
-        count = len(self.model.centres)
+        heaters = len(self.model.centres)
         try:
             values = np.array(drive, dtype=np.float64)
         except (TypeError, ValueError):
             values = np.zeros(0)
-        if values.shape != (count,) or not np.all((values >= 0) & (values <= 1)):
-            raise MeshError(f"a drive must be {count} numbers from 0 to 1, one for each name in mesh.heaters")
+        if values.shape != (heaters,) or not np.all((values >= 0) & (values <= 1)):
+            raise MeshError(f"a drive must be {heaters} numbers from 0 to 1, one for each name in mesh.heaters")
         return values
 
     def __repr__(self) -> str:
@@ -239,7 +250,7 @@ def load_twin(path: PathLike) -> Twin:
         parts = zip(Parameters._fields, structure.at, strict=True)
         values = np.concatenate([_array(stored, key, part.stop - part.start) for key, part in parts])
         centres, is_alive = (_array(stored, key, heaters) for key in ("centres", "is_alive"))
-        unsure, held_out = stored["uncertainty"], stored["held_out"]
+        unsure, held_out, full = stored["uncertainty"], stored["held_out"], stored.get("full_drive")
         if any(fault["kind"] not in get_args(Kind) for fault in stored["faults"]):
             raise ValueError("it has an unknown kind of fault")
         return Twin(
@@ -259,6 +270,7 @@ def load_twin(path: PathLike) -> Twin:
                 _array(held_out, "predicted", -1, modes),
                 _array(held_out, "read", -1, modes),
             ),
+            full_drive=FullDrive(float(full["value"]), str(full["unit"]), int(full["exponent"])) if full else None,
             **{key: float(stored[key]) for key in _FIGURES},
         )
 

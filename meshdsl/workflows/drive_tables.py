@@ -5,10 +5,11 @@ from meshdsl.backends.lab.pin_names import heater_pins
 from meshdsl.base.files import PathLike
 from meshdsl.control.drives import Drives
 from meshdsl.formats.tables import write_table
+from meshdsl.twin.twin import FullDrive
 
 
-def write_drive_table(path: PathLike, drives: Drives, bench: PathLike | None = None) -> None:
-    """Each heater's share of full drive and, by a bench file's figures, its value."""
+def write_drive_table(path: PathLike, drives: Drives, bench: PathLike | None, full: FullDrive | None) -> None:
+    """Each heater's share of full drive and, by a bench file's figures or a twin's `full` drive, its value."""
     headings = ["heater", "share of full power", "share of full voltage or current"]
     rows: list[list[object]] = [
         [name, round(share, 7), round(share**0.5, 7)]
@@ -19,4 +20,8 @@ def write_drive_table(path: PathLike, drives: Drives, bench: PathLike | None = N
         headings += ["power (mW)", "value", "unit"]
         for row, name, share in zip(rows, heater_pins(drives.mesh), drives.by_heater.tolist(), strict=True):
             row += [round(share * file.full_milliwatts[name], 7), file.value_at(name, share), file.specs[name].unit]
+    elif full is not None:
+        headings += ["value", "unit"]
+        for row, share in zip(rows, drives.by_heater.tolist(), strict=True):
+            row += [round(full.value * share ** (1 / full.exponent), 7), full.unit]
     write_table(path, headings, rows)

@@ -126,9 +126,11 @@ def learning_work(mesh: Mesh, readings: int, input_changes: int) -> Work:
     return Work(readings, readings * len(mesh.heaters), input_changes)
 
 
-def checking_work(mesh: Mesh, readings: int) -> Work:
-    """Setting a twin's drives, and reading the outputs under each input."""
-    return setting_work(mesh) + Work(readings, launches=min(readings, len(mesh.inputs)))
+def checking_work(mesh: Mesh, readings: int | None = None) -> Work:
+    """Reading the outputs under each input, at other drives and at a twin's."""
+    readings = 2 * len(mesh.inputs) if readings is None else readings
+    inputs = min(readings // 2, len(mesh.inputs))
+    return Work(readings, launches=inputs, writes=2 * inputs * len(mesh.heaters))
 
 
 def generator_work(mesh: Mesh) -> Work:

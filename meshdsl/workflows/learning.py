@@ -2,7 +2,7 @@
 
 import logging
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -86,7 +86,13 @@ def twin_record(twin: Twin) -> dict[str, Any]:
 def usable_twin(twin: Twin | PathLike, mesh: Mesh, station: Station | None) -> Twin:
     """Read a twin, and check it against a station before that is touched."""
     twin = twin if isinstance(twin, Twin) else load_twin(twin)
-    twin.check_fits(mesh, (station.phase_span(mesh) if station else None) or twin.phase_span)
+    span = (station.phase_span(mesh) if station else None) or twin.phase_span
+    if twin.full_drive and abs(span - twin.phase_span) > 1e-6:
+        raise MeshError(
+            "this twin was fitted to a table, for another range of drives than this chip's; to list its drives add "
+            "--dry-run --drive-table FILE, and for a bench, learn it with --data and --bench"
+        )
+    twin.check_fits(mesh, span)
     twin.check_ok("be used")
     return twin
 
@@ -200,8 +206,9 @@ def learn_from_file(
     That and `full_drive`, which is by default the largest in the table, are in the unit of the table's drives.
     """
     check_size(mesh)
-    readings, span, _ = read_recorded(data, mesh, bench=bench, pi_drive=pi_drive, full_drive=full_drive)
+    readings, span, _, full = read_recorded(data, mesh, bench=bench, pi_drive=pi_drive, full_drive=full_drive)
     twin = fit_readings(mesh, readings, span, seed=seed, tolerance=tolerance, progress=progress)
+    twin = replace(twin, full_drive=full)
     return Learned(twin, f"as recorded in {data}", twin.readings, file=_saved(twin, output))
 
 
@@ -210,7 +217,7 @@ def _earlier(mesh: Mesh, station: Station, journal: Path | None, job: Job, seed:
         raise UsageError("a run is resumed from its journal, which only a bench keeps unasked; give learn --journal")
     if not journal.exists():
         raise MeshError(f"there is no journal {journal} to resume from; run without --resume")
-    readings, span, heading = read_reading_journal(journal, mesh)
+    readings, span, heading, _ = read_reading_journal(journal, mesh)
     if (heading.get("job"), heading.get("seed")) != (job, seed):
         command = "learn --refresh" if heading.get("job") == "refresh" else "learn"
         raise MeshError(f"{journal} is of '{command}' with --seed {heading.get('seed')!r:.20}; repeat that command")

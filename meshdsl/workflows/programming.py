@@ -138,7 +138,7 @@ class Programming:
             self._start(plan)
             calibrated = self.calibration is not None or self.twin is not None
             return Outlook("program", programming_work(plan, calibrated=calibrated, feedback=self.feedback)), None
-        solved, checking = self.goal.solve(), checking_work(mesh, len(mesh.inputs))
+        solved, checking = self.goal.solve(), checking_work(mesh)
         if self.twin is None:
             ahead = learning_ahead(mesh, self.station, self.readings, resume=self.resume, seed=self.seed)
             return Outlook(ahead.job, ahead.most + checking, ahead.least + checking), None

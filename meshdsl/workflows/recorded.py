@@ -17,6 +17,7 @@ from meshdsl.base.limits import check_number
 from meshdsl.compiler.mesh import Mesh
 from meshdsl.formats.reading_tables import ReadingTable, read_reading_table
 from meshdsl.twin.readings import Readings
+from meshdsl.twin.twin import FullDrive
 from meshdsl.workflows.journal import mesh_fingerprint, replay
 
 _ROUNDING = 1.001  # a drive that was printed with three digits may pass full drive by this much
@@ -27,6 +28,7 @@ class Recorded(NamedTuple):
     readings: Readings
     phase_span: float
     heading: dict[str, Any]  # of a journal
+    full_drive: FullDrive | None = None  # of a table with no bench file
 
 
 def read_recorded(
@@ -52,16 +54,16 @@ def read_recorded(
         )
     table = read_reading_table(path, mesh)
     if bench is not None:
-        shares, span = _by_bench(table, read_bench(bench, mesh), mesh)
+        (shares, span), full = _by_bench(table, read_bench(bench, mesh), mesh), None
     else:
-        shares, span = _by_figures(table, str(path), float(pi_drive or 0), full_drive)
+        shares, span, full = _by_figures(table, str(path), float(pi_drive or 0), full_drive)
     for row, heater in np.argwhere(shares > _ROUNDING**2)[:1].tolist():
         drive = f"{table.drives[row, heater]:g} {table.units[heater].symbol}"
         raise MeshError(
             f"{table.places[row]}: {mesh.heaters[heater]} is {drive}, past full drive; "
             f"check its unit, or raise {'--full-drive' if bench is None else 'range_pi and the limits'}"
         )
-    return Recorded(Readings(table.inputs, np.minimum(shares, 1), table.powers), span, {})
+    return Recorded(Readings(table.inputs, np.minimum(shares, 1), table.powers), span, {}, full)
 
 
 def _by_bench(table: ReadingTable, bench: BenchFile, mesh: Mesh) -> tuple[Floats, float]:
@@ -73,7 +75,9 @@ def _by_bench(table: ReadingTable, bench: BenchFile, mesh: Mesh) -> tuple[Floats
     return shares, math.pi * bench.range_pi
 
 
-def _by_figures(table: ReadingTable, label: str, pi_drive: float, full_drive: float | None) -> tuple[Floats, float]:
+def _by_figures(
+    table: ReadingTable, label: str, pi_drive: float, full_drive: float | None
+) -> tuple[Floats, float, FullDrive]:
     units = sorted(set(table.units))
     if len(units) != 1:
         symbols = " and ".join(unit.symbol for unit in units)
@@ -89,7 +93,7 @@ def _by_figures(table: ReadingTable, label: str, pi_drive: float, full_drive: fl
             f"and a heater needs from 1 (better 2.3) to 30; check that --pi-drive is in {symbol}"
         )
     _log.info("full drive is %g %s, for a phase of about %.2f pi", full, symbol, span / math.pi)
-    return np.abs(table.drives / full) ** exponent, span
+    return np.abs(table.drives / full) ** exponent, span, FullDrive(full, symbol, exponent)
 
 
 def read_reading_journal(path: Path, mesh: Mesh) -> Recorded:

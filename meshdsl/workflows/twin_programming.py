@@ -59,7 +59,6 @@ def program_by_twin(
         return run
     with suppress(JobFailed), station.session(mesh, "program by twin", progress=progress) as session:
         found, backend, before = run.prediction, cast(Any, session.backend), session.true_matrix()
-        found.apply(backend)
         check = found.check(backend)
         run = replace(run, check=check, lab_seconds=spent + session.lab_seconds(checking_work(mesh, check.readings)))
         if before is not None and (after := session.true_matrix()) is not None:

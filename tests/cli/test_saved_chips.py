@@ -21,3 +21,9 @@ def test_commands_act_on_one_saved_chip(cli, folder):
     cli("diagnose plan.json --chip chip.json")
     cli("apply drives.json --chip chip.json")
     cli("diagnose plan.json --chip chip.json", status=1)
+
+
+def test_a_list_of_names_may_be_parted_by_commas(cli, folder):
+    (folder / "pair.mesh").write_text("mesh pair { modes 4; node g[0, 1](0, 1); node g[2, 3](2, 3) }")
+    run = cli("program pair.mesh -t random --set dead_detectors=g[0,1],g[2,3] --json", status=1)
+    assert run.json["faults"]

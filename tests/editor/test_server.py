@@ -140,6 +140,7 @@ async def test_a_cycles_hops_are_related_places(buffer):
         ('import |"absent.mesh"', "Error", "no such file"),
         ('import |"."', "Error", "not an ordinary file"),
         ("mesh a { modes 2 |^ 0; node(0, 1) }", "Warning", "exclusive or"),
+        ("mesh a(n = 4) { modes n |^ 2; node(0, 1) }", "Warning", "exclusive or"),
         ("mesh |a { modes 2 }", "Warning", "no nodes"),
         ("mesh |a(n) { modes n }", "Information", "give 'n' a default"),
         ("mesh a(n = 100000) { |modes n; place rectangular(n = n) }", "Error", "100,000 modes"),

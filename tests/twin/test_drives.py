@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from support.output_chip import OutputChip, plain_scores
@@ -23,7 +25,7 @@ def test_drives_beat_the_couplers_errors_and_know_how_well(learned, seed):
     error, fidelity = plain_scores(chip.matrix(), haar(6, seed))
     assert error < 0.02 * np.sqrt(2 * 5) / 10  # a tenth of what these couplers give uncorrected
     assert drives.ok and drives.predicted_error == pytest.approx(error, abs=0.002)
-    assert check.ok and check.readings == 6 and check.read.shape == (6, 6)
+    assert check.ok and check.readings == 12 and check.read.shape == (6, 6)
     assert [drives.amplitude_fidelity, check.amplitude_fidelity] == pytest.approx([fidelity] * 2, abs=1e-4)
 
 
@@ -31,7 +33,7 @@ def test_a_permutation_and_parts_of_a_target(learned):
     twin, chip = learned
     twin.drives(order := np.eye(6)[[2, 0, 1, 5, 4, 3]], tolerance=0.2).apply(chip)
     assert np.all(np.abs(chip.matrix())[order > 0] > 0.98)
-    assert twin.drives(np.arange(6.0), spread=2).check(chip).readings == 1
+    assert twin.drives(np.arange(6.0), spread=2).check(chip).readings == 2
     assert np.allclose(np.abs(chip.matrix()[:, 2]), np.arange(6) / np.sqrt(55), atol=0.01)
     twin.drives(haar(6), rows=[1, 4], columns=[0, 2, 3]).apply(chip)
     block = np.ix_([1, 4], [0, 2, 3])
@@ -43,10 +45,25 @@ def test_a_check_reads_a_stray_again_and_fails_a_chip_that_is_off(learned):
     drives, read, strays = twin.drives(haar(6)), chip.read_outputs, [np.full(6, np.nan)]
     chip.read_outputs = lambda: strays.pop() if strays else read()
     check = drives.check(chip)
-    assert check.ok and check.readings == 7
+    assert check.ok and check.readings == 13
     chip.offsets[12] += 1
     check = drives.check(chip)
     assert not check.ok and check.amplitude_fidelity == pytest.approx(plain_scores(chip.matrix(), haar(6))[1], abs=2e-3)
+
+
+@pytest.mark.parametrize("target", ["identity", "dft"])
+def test_a_check_fails_every_drift_that_spoils_the_matrix(learned, target):
+    """At these targets, many wrong phases change no power."""
+    wanted, spoilt = meshdsl.load_target(MESH, target), 0
+    drives = learned[0].drives(wanted)
+    for heater, radians in itertools.product(range(len(MESH.heaters)), (0.3, np.pi)):
+        chip = OutputChip(MESH, seed=11, loss_spread_db=0, noise=0.001)
+        chip.offsets[heater] += radians
+        check = drives.check(chip)
+        is_spoilt = plain_scores(chip.matrix(), wanted)[0] > 0.1
+        assert not (is_spoilt and check.ok), MESH.heaters[heater]
+        spoilt += is_spoilt
+    assert spoilt > 10
 
 
 def test_a_target_beyond_the_mesh_is_refused_unless_approximate():
@@ -82,6 +99,10 @@ def test_the_stored_sample_still_programs_its_chip():
     assert [fault.names for fault in twin.faults] == [("out[1]",)]
     assert twin.drives(haar(4)).check(chip).error < 0.005
     assert plain_scores(chip.matrix(), haar(4))[0] < 0.03
+
+
+def test_a_stored_twin_keeps_the_full_drive_of_its_table():
+    assert meshdsl.load_twin(FIXTURES / "twin-table-v2.json").full_drive == (2.1, "V", 2)
 
 
 def test_a_twin_starts_feedback_near_the_nulls():

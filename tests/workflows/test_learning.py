@@ -190,7 +190,10 @@ def test_from_a_labs_own_table_to_a_table_of_volts(cli, folder):
     cli(f"learn {NAMED} --data readings.csv --pi-drive 1.42 --full-drive 2.1 -o twin.json")
     cli(f"program {NAMED} -t haar --twin twin.json --dry-run --drive-table drives.csv")
     with (folder / "drives.csv").open() as stream:
-        volts = np.array([2.1 * float(row["share of full voltage or current"]) for row in csv.DictReader(stream)])
+        rows = list(csv.DictReader(stream))
+    volts = np.array([float(row["value"]) for row in rows if row["unit"] == "V"])
+    assert np.allclose(volts, [2.1 * float(row["share of full voltage or current"]) for row in rows], atol=1e-6)
+    assert "--dry-run" in cli(f"program {NAMED} -t haar --twin twin.json", status=1).err
     chip = meshdsl.SimulatedChip(MESH, "packaged")
     chip.set_heaters(np.minimum(volts**2 / 1.54 / (2.3 * 1.23), 1))
     assert amplitude_fidelity(chip, meshdsl.load_target(MESH, "haar")) > 0.999
@@ -204,7 +207,7 @@ def test_a_bench_file_gives_a_table_its_figures(folder, unit):
         pass
     for form in SAVED_AS.values():
         (folder / "r.csv").write_bytes(form(text))
-        readings, span, _ = read_recorded("r.csv", MESH, bench="lab.toml")
+        readings, span, *_ = read_recorded("r.csv", MESH, bench="lab.toml")
         assert np.allclose(readings.drives, shares, atol=1e-4) and span == pytest.approx(2.3 * np.pi)
         assert readings.inputs.tolist() == [0, 1, 2] * 4 and np.all(np.abs(readings.powers.sum(axis=1) - 7e-6) < 3e-6)
 
@@ -235,7 +238,7 @@ def test_a_journal_is_fitted_again(cli, twin):
 
 
 def test_a_stored_journal_opens_and_a_damaged_one_is_refused(folder):
-    readings, span, _ = read_recorded(FIXTURES / "journal-v2.jsonl", MESH)
+    readings, span, *_ = read_recorded(FIXTURES / "journal-v2.jsonl", MESH)
     chip = meshdsl.SimulatedChip(MESH, "packaged")
     chip.select_input(int(readings.inputs[-1]))
     chip.set_heaters(readings.drives[-1])
