@@ -1,6 +1,7 @@
 """Drives that a twin has worked out, and a check of them on the chip."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ from meshdsl.twin.ports import Ports, samples_of
 from meshdsl.twin.reader import Reader
 from meshdsl.twin.readings import Readings
 from meshdsl.twin.scores import balancing
+
+_DIM = 0.1  # of an input's light. If the detectors are to see less, their shares are noisy, and count for less
+
+
+class _Look(NamedTuple):
+    found: Comparison
+    distance: float
+    readings: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +73,14 @@ class TwinDrives(Verdict):
         Powers at the target can hide a wrong phase, above all where nodes are at bar or cross.
         """
         reader, rng = self._reader(backend), generator(0, "twin check")
-        elsewhere: list[list[Comparison]] = []
-        here: list[list[Comparison]] = []
+        elsewhere, here = [], []
         for port in (port for port in self.target.columns.tolist() if self._ports.is_lit[port]):
             # Lower than the target's, so that no limit on power is passed, and dead heaters stay off.
-            elsewhere.append(self._tries(reader, port, self.heaters * rng.uniform(0.5, 1, len(self.heaters))))
-            here.append(self._tries(reader, port, self.heaters))
-        both, other = (_last_of_each(tries) for tries in (here, elsewhere))
-        error = max(float(np.sqrt(np.mean(found.distances**2))) for found in (both, other))
-        readings = sum(map(len, here + elsewhere))
+            elsewhere.append(self._look(reader, port, self.heaters * rng.uniform(0.5, 1, len(self.heaters))))
+            here.append(self._look(reader, port, self.heaters))
+        both = Comparison(*map(np.concatenate, zip(*(look.found for look in here), strict=True)))
+        error = max(float(np.sqrt(np.mean([look.distance**2 for look in looks]))) for looks in (here, elsewhere))
+        readings = sum(look.readings for look in here + elsewhere)
         return Check(error, self._allowed, self._fidelity(both), readings, both.predicted.T, both.read.T)
 
     def _reader(self, backend: OutputBackend) -> Reader:
@@ -80,12 +88,16 @@ class TwinDrives(Verdict):
         check_same_chip("twin", (self.mesh, self.phase_span), (self.mesh, reader.span))
         return reader
 
-    def _tries(self, reader: Reader, port: int, drive: Floats) -> list[Comparison]:
+    def _look(self, reader: Reader, port: int, drive: Floats) -> _Look:
         """A reading that is far off is taken again, as it may be a stray."""
         reader.select(port)
         reader.backend.set_heaters(drive.copy())
-        first = self._compared(port, drive, reader.read())
-        return [first, self._compared(port, drive, reader.read())] if first.distances[0] > self._allowed else [first]
+        powers = np.abs(matrix_at(self._model, drive)[:, port]) ** 2
+        weight = min(float(powers @ self._ports.is_seen / powers.sum()) / _DIM, 1)
+        found, readings = self._compared(port, drive, reader.read()), 1
+        if weight * found.distances[0] > self._allowed:
+            found, readings = self._compared(port, drive, reader.read()), 2
+        return _Look(found, weight * float(found.distances[0]), readings)
 
     def _compared(self, port: int, drive: Floats, powers: Floats) -> Comparison:
         powers = np.where(np.isfinite(powers), powers, 0)  # a detector that gives no number has failed the check
@@ -106,7 +118,3 @@ class TwinDrives(Verdict):
 
     def __repr__(self) -> str:
         return f"<Drives from a twin of {self.mesh.title}: E about {self.predicted_error:.2g}>"
-
-
-def _last_of_each(tries: list[list[Comparison]]) -> Comparison:
-    return Comparison(*map(np.concatenate, zip(*(each[-1] for each in tries), strict=True)))

@@ -101,6 +101,13 @@ def test_the_stored_sample_still_programs_its_chip():
     assert plain_scores(chip.matrix(), haar(4))[0] < 0.03
 
 
+def test_light_that_is_sent_to_a_dead_detector_fails_no_check():
+    twin, chip = meshdsl.load_twin(FIXTURES / "twin-v1.json"), meshdsl.load_chip(FIXTURES / "chip-twin-v2.json")
+    assert twin.drives(np.eye(4)).check(chip).ok
+    chip.drift(0.3)
+    assert not twin.drives(np.eye(4)).check(chip).ok
+
+
 def test_a_stored_twin_keeps_the_full_drive_of_its_table():
     assert meshdsl.load_twin(FIXTURES / "twin-table-v2.json").full_drive == (2.1, "V", 2)
 
