@@ -40,3 +40,11 @@ def test_nulls_are_found_where_the_model_is_wrong(oddity, most_error, seed):
     chip = OddChip(mesh, **oddity, noise=1e-6, seed=seed)
     assert meshdsl.execute(meshdsl.make_plan(mesh, settings), chip).ok
     assert chip.score(settings) < most_error
+
+
+@pytest.mark.parametrize("seed", [4, 8, 35])
+def test_a_warm_start_keeps_a_good_guess(seed):
+    mesh, settings = haar_job("rectangular", 8, seed)
+    plan, chip = meshdsl.make_plan(mesh, settings), BareChip(mesh, seed=seed)
+    assert meshdsl.execute(plan, chip, start=meshdsl.execute(plan, chip).drives).ok
+    assert chip.score(settings) < 2.5e-4

@@ -25,6 +25,8 @@ _MOST_STEPS = 8
 # So the offset's step is held to a σ of 1 rad at first, and to this share of that each time.
 _DAMPING = 0.25
 _SETTLED = 0.5  # σ: a step that is smaller changes nothing that the readings can tell
+# Except along the offset, which they hardly tell: its step leaves the null off by about the square, in radians.
+_SETTLED_OFFSET = 0.005
 _OFFSETS = (np.arange(4) + 0.5) * np.pi / 4  # to start from. Half a turn more is the same, with the light reversed
 _TILTS = (0.0, 0.0), (0.7, 0.7), (0.7, -0.7)  # to start from: 50:50 couplers, and two kinds of 15:85
 
@@ -83,7 +85,7 @@ def refit(start: Floats, readings: Readings, most_steps: int = _MOST_STEPS) -> F
         step = np.linalg.solve(r[:, :size, :size], r[:, :size, size:])[..., 0]
         about = Model(unknowns[:, :SIZE])
         unknowns = unknowns + step / np.maximum(np.abs(step[:, :SIZE] / _LONGEST_STEP).max(axis=1, keepdims=True), 1)
-        if np.abs(r[:, :size, size]).max() < _SETTLED:
+        if np.abs(r[:, :size, size]).max() < _SETTLED and np.abs(step[:, OFFSET]).max() < _SETTLED_OFFSET:
             break
     return Fit(unknowns, r[:, :size, :size], about, np.abs(r[:, size, size]))
 
