@@ -56,6 +56,7 @@ class Judge:
         self.taps: list[tuple[Nulling, Check]] = []  # by column
         self.light: list[Light] = []
         self.seen = np.zeros(mesh.node_count)  # the square error in each tap's row, as far as it is clear of the noise
+        self.believed = np.zeros(mesh.node_count)  # the same, with what is likely to lie below the noise
         self.lane_error = np.zeros(mesh.modes)  # the power in a lane that should be in others
         self._spoilt_by: dict[int, str] = {}  # lane -> the faulty node upstream
 
@@ -157,7 +158,8 @@ class Judge:
         self.seen[span] = self.row_errors(light)
         # Below the noise, assume that the error came in on the node's lanes and grew by the null's uncertainty.
         unseen = self.lane_error[lanes].mean(axis=1) + np.minimum(found.uncertainty, 1) ** 2
-        self.lane_error[lanes] = np.maximum(self.seen[span], np.minimum(unseen, light.hidden))[:, None]
+        self.believed[span] = np.maximum(self.seen[span], np.minimum(unseen, light.hidden))
+        self.lane_error[lanes] = self.believed[span, None]
         self.error_by_column[column] = np.sqrt(self.lane_error.mean())
 
 

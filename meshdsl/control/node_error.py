@@ -43,12 +43,12 @@ def _settled_error(link: Link, judge: Judge, lossy: LossyMesh, floor: Floats, lo
         and not look.is_blind
     ):
         return running
-    measured = stray_error(link, lossy, last, floor, look.seen, limit)
+    measured = stray_error(link, lossy, last, floor, look.seen, judge.believed, limit)
     # The last taps miss an error between two lanes that both leave by top outputs. Its own column's taps do not.
     missed = _by_column(layout, look.late * missed_by_last_taps(lossy))
     if at_worst * missed.max() > max(measured, limit / _SAFE_RATIO):
         own = np.repeat(np.flatnonzero(layout.column_of == missed.argmax()), 2)
-        measured = max(measured, stray_error(link, lossy, own, floor, look.seen, limit))
+        measured = max(measured, stray_error(link, lossy, own, floor, look.seen, judge.believed, limit))
     return math.sqrt(measured**2 + _untapped_excess(judge, measured))
 
 

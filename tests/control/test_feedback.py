@@ -48,3 +48,10 @@ def test_a_warm_start_keeps_a_good_guess(seed):
     plan, chip = meshdsl.make_plan(mesh, settings), BareChip(mesh, seed=seed)
     assert meshdsl.execute(plan, chip, start=meshdsl.execute(plan, chip).drives).ok
     assert chip.score(settings) < 2.5e-4
+
+
+@pytest.mark.parametrize(("seed", "ceiling"), [(1, 0.25), (32, 0.2), (102, 0.25), (134, 0.25)])
+def test_a_saturated_tap_reads_steadily_and_proves_nothing(seed, ceiling):
+    mesh, settings = haar_job("triangular", 3, seed)
+    chip = OddChip(mesh, detector=lambda power: np.minimum(power, ceiling), noise=1e-4, seed=seed)
+    assert not meshdsl.execute(meshdsl.make_plan(mesh, settings), chip).ok or chip.score(settings) < 0.05
