@@ -30,7 +30,7 @@ def broken_part(
     `residual` is 0 unless it stands clear of the noise. `dark` is the tap with no light, and `lever` is
     what the plan expects of phi, or NaN if it cannot say. A node that `is_kept` was not tuned.
     """
-    noise = SIGNIFICANT * found.noise[index]
+    noise = SIGNIFICANT * found.scatter[index]  # a heater's jitter hides no light
     if dark - found.power[index] > found.fringe[index] / 2 + 2 * noise + ROUNDING * abs(dark):
         return "its tap reads less with light than without: check the sign of its detector"
     if not np.isnan(found.survey[index, 0, 0]):

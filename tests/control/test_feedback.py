@@ -55,3 +55,11 @@ def test_a_saturated_tap_reads_steadily_and_proves_nothing(seed, ceiling):
     mesh, settings = haar_job("triangular", 3, seed)
     chip = OddChip(mesh, detector=lambda power: np.minimum(power, ceiling), noise=1e-4, seed=seed)
     assert not meshdsl.execute(meshdsl.make_plan(mesh, settings), chip).ok or chip.score(settings) < 0.05
+
+
+@pytest.mark.parametrize("seed", [6, 14, 28])
+def test_a_coarse_detector_is_not_called_dark(seed):
+    mesh = meshdsl.load("rectangular", n=3)
+    plan = meshdsl.make_plan(mesh, meshdsl.solve(mesh, np.eye(3)[::-1]))
+    result = meshdsl.execute(plan, OddChip(mesh, detector=lambda power: np.round(256 * power) / 256, seed=seed))
+    assert not any(fault.is_located for fault in result.faults)
