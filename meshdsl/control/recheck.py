@@ -23,7 +23,9 @@ GROSS = 0.1  # a square error past which the recheck, which is linear, reads low
 _SATURATED = 1 / 4  # of the rise that more light should give. A tap with less shows too little of its row's error
 
 
-def stray_error(link: Link, lossy: LossyMesh, nodes: Indices, floor: Floats, seen: Floats, believed: Floats, limit: float) -> float:
+def stray_error(
+    link: Link, lossy: LossyMesh, nodes: Indices, floor: Floats, seen: Floats, believed: Floats, limit: float
+) -> float:
     """E of the chip against `lossy`, closely enough to compare with `limit`. `floor` is each tap at its null.
 
     `nodes` has, for each lane that counts, the node whose tap speaks for it. The taps' noise stays in, so the

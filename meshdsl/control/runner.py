@@ -51,6 +51,7 @@ class Runner:
         self.untuned = layout.sizes.copy()
         self.next_to_judge = 0
         self.noise: float | None = None  # in fringes, as the last step found it
+        self.is_always_odd = False  # whether odd readings have come again, and so were no glitch
 
     def step(self, number: int) -> Step:
         """The step to take next, once the fixed couplers before it are measured."""
@@ -76,6 +77,9 @@ class Runner:
         quiet = self.noise is not None and self.noise < _ROUNDING
         while True:
             found = nullify(measure, len(step.indices), link.span, guess, quiet=quiet)
+            if found.is_odd.any() and not self.is_always_odd:  # one glitch can spoil a whole search
+                found = nullify(measure, len(step.indices), link.span, guess, quiet=quiet)
+                self.is_always_odd = bool(found.is_odd.any())
             needed = repeats_needed(found.scatter, found.fringe, link.repeats)
             if needed < _WORTH_REDOING * link.repeats:
                 break
@@ -93,9 +97,10 @@ class Runner:
         bottoms = bright_probes(link.layout, self.meter.lossy.inverses, column, len(step.inputs))
         bright = link.read(column, bottoms).mean(axis=0)
         phases, no_survey = link.drives[step.numbers] * link.span, np.full((nodes, 3, 3), np.nan)
-        fringe, unpinned = np.maximum(np.abs(bright - power), TINY), np.zeros(nodes, dtype=bool)
+        fringe, never = np.maximum(np.abs(bright - power), TINY), np.zeros(nodes, dtype=bool)
         self._record(
-            step, Nulling(phases, power, fringe, noise, noise, np.zeros(nodes), self._lever(step), no_survey, unpinned)
+            step,
+            Nulling(phases, power, fringe, noise, noise, np.zeros(nodes), self._lever(step), no_survey, never, never),
         )
 
     def _allow_for_loss(self, step: Step) -> Step:

@@ -1,5 +1,7 @@
 """Heaters and detectors that the feedback's model does not describe. The null must be found all the same."""
 
+import itertools
+
 import numpy as np
 import pytest
 from support.reference import BareChip, haar_job
@@ -63,3 +65,18 @@ def test_a_coarse_detector_is_not_called_dark(seed):
     plan = meshdsl.make_plan(mesh, meshdsl.solve(mesh, np.eye(3)[::-1]))
     result = meshdsl.execute(plan, OddChip(mesh, detector=lambda power: np.round(256 * power) / 256, seed=seed))
     assert not any(fault.is_located for fault in result.faults)
+
+
+@pytest.mark.parametrize("glitch", [0.0, 1.0, 100.0])
+def test_one_glitch_anywhere_in_a_search_is_survived(glitch):
+    mesh, settings = haar_job("rectangular", 4)
+    plan = meshdsl.make_plan(mesh, settings)
+    for reading in range(1, 25):
+        counter = itertools.count(1)
+
+        def detector(power, counter=counter, reading=reading):
+            return np.full_like(power, glitch) if next(counter) == reading else power
+
+        chip = OddChip(mesh, detector=detector, noise=1e-6)
+        assert meshdsl.execute(plan, chip).ok
+        assert chip.score(settings) < 2e-3

@@ -29,6 +29,7 @@ _ALIVE = 5  # σ: a fringe below this may be noise alone
 _DEAD_THETA = 0.15  # of the survey's swing. By trial: a theta that gives less must not sway the others
 _FRINGES = 0.8, 1.7  # times the survey's swing: what a sound node's fringe can be, with heaters 15 % off
 _MISLED = 0.1  # of that swing. By trial: a null that is so much brighter than the survey's darkest point is none
+_SURPRISE = 1e-3  # fringes. By trial: the model foretells the last reading far better, even under heavy crosstalk
 _SHARPER = 10  # a stencil that is so many times narrower may show a weak phi's slope, where this one did not
 
 
@@ -93,7 +94,7 @@ class _Search:
         """Refine until the nodes stop improving, unless a warm start proves too far off to trust."""
         while True:
             settled = self._move()
-            if self.warm and self.history.sizes[0] > stencils.WARM:  # the nulls lie well outside the first stencil
+            if self.warm and self.history.sizes[-1] > stencils.WARM:  # the nulls lie well outside the stencil
                 return False
             if settled or len(self.history.sizes) == _MOST_ROUNDS:
                 return True
@@ -104,9 +105,11 @@ class _Search:
     def result(self) -> Nulling:
         record = self.record
         from_jitter = median(record.jitter[self.alive]) ** 2 / 4 * self.fringe
+        power = record.read_centre().mean(axis=0)
+        surprise = np.abs(power - record.expected(self.fit, self.unit)) - _ALIVE * record.noise
         return Nulling(
             phases=record.centre + record.end,
-            power=record.read_centre().mean(axis=0),
+            power=power,
             fringe=self.fringe,
             noise=np.hypot(record.noise, from_jitter),
             scatter=record.noise,
@@ -114,6 +117,7 @@ class _Search:
             lever=self.fit.model.lever,
             survey=self.wide_grid,
             pinned=self.pinned,
+            is_odd=record.is_rough | (record.jitter > 0) | (surprise > _SURPRISE * self.fringe) | ~self.alive,
         )
 
     @property

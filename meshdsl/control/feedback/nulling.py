@@ -30,3 +30,4 @@ class Nulling(NamedTuple):
     lever: Floats  # how far phi moves the light, against theta: near 0 at a pole
     survey: Floats  # (nodes, 3, 3): the wide grid, by theta then phi; NaN after a warm start
     pinned: Flags  # the null lies past the end of a heater's range
+    is_odd: Flags  # no sound node would have given all of these readings

@@ -50,6 +50,10 @@ class Record:
         """The phases at which each tap has read least."""
         return np.asarray(np.array(self._phases)[np.argmin(self._powers, axis=0), np.arange(len(self.centre))])
 
+    def expected(self, fit: Fit, unit: Floats) -> Floats:
+        """What the taps should read at the centre. The model counts from the first reading."""
+        return np.asarray(self._powers[0] + unit * fit.model.power(self.centre))
+
     def move_to(self, centre: Floats) -> None:
         self.travels.append(rms(centre - self.centre))
         self.centre = centre
