@@ -25,22 +25,22 @@ class LastLook(NamedTuple):
 
     seen: Floats  # the larger, of now and of when its column was judged
     late: Floats  # the part that later columns were not tuned to
-    is_blind: bool  # most taps read exactly the same under every dark probe, as clipped or coarse detectors do
+    blind: Flags  # the tap read exactly the same under every dark probe, as clipped or coarse detectors do
 
 
 def look_again(link: Link, judge: Judge, lossy: LossyMesh) -> LastLook:
     """Send the check probes again, of those columns that the last one's cannot speak for."""
     layout, again = link.layout, _hidden_columns(lossy)
-    now, same = judge.seen.copy(), 0
+    now, blind = judge.seen.copy(), np.zeros(layout.node_count, dtype=bool)
     for column, (found, check) in enumerate(judge.taps):
         is_unchanged = check.power == found.power
         if column in again:
             power = link.read(column, lossy.checks[column : column + 1])[0]
             now[layout.span(column)] = judge.row_errors(judge.in_fringes(found, check._replace(power=power)))
             is_unchanged &= power == check.power
-        same += int(is_unchanged.sum())
+        blind[layout.span(column)] = is_unchanged
     allowed_for = np.where(layout.column_of < judge.kept, 0, judge.seen)
-    return LastLook(np.maximum(now, judge.seen), np.maximum(now - allowed_for, 0), same > layout.node_count / 2)
+    return LastLook(np.maximum(now, judge.seen), np.maximum(now - allowed_for, 0), blind)
 
 
 def _hidden_columns(lossy: LossyMesh) -> set[int]:

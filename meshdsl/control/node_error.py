@@ -40,12 +40,13 @@ def _settled_error(link: Link, judge: Judge, lossy: LossyMesh, floor: Floats, lo
     at_worst = most_concentration(lossy.mesh)
     if (
         at_worst * math.hypot(_SAFE_RATIO * running, _SAFE_NOISE_RATIO * math.sqrt(hidden)) < limit
-        and not look.is_blind
+        and not look.blind.any()
     ):
         return running
     measured = stray_error(link, lossy, last, floor, look.seen, judge.believed, limit)
     # The last taps miss an error between two lanes that both leave by top outputs. Its own column's taps do not.
-    missed = _by_column(layout, look.late * missed_by_last_taps(lossy))
+    # A blind tap may hide any error.
+    missed = _by_column(layout, np.where(look.blind, 1, look.late) * missed_by_last_taps(lossy))
     if at_worst * missed.max() > max(measured, limit / _SAFE_RATIO):
         own = np.repeat(np.flatnonzero(layout.column_of == missed.argmax()), 2)
         measured = max(measured, stray_error(link, lossy, own, floor, look.seen, judge.believed, limit))
