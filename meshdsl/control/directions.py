@@ -20,6 +20,7 @@ from meshdsl.planning.probes import bright_probes
 STATES = 4  # inputs for each probe, in each round
 FEWEST_ROUNDS = 2  # the least that shows a scatter
 MOST_ROUNDS = 12
+_GLITCH = 5  # times as far out as any other round. Of twelve, noise alone all but never puts one there
 
 
 class Directions(NamedTuple):
@@ -45,8 +46,10 @@ def measure_directions(link: Link, step: Step, inverses: Complexes, resolution: 
     while True:
         found = _average(np.array(rounds), chance)
         is_sharp = not is_silent(found.vectors).any() and np.all(significant(chance) * found.noise <= resolution)
-        if is_sharp or len(rounds) == MOST_ROUNDS:
+        if is_sharp:
             return found
+        if len(rounds) == MOST_ROUNDS:
+            return _average(_without_glitch(np.array(rounds)), chance)
         rounds.append(_one_round(read, tops, bottoms))
 
 
@@ -66,6 +69,13 @@ def _one_round(read: Callable[[Complexes], Floats], tops: Complexes, bottoms: Co
         norms = np.linalg.norm(mixed, axis=1, keepdims=True)  # √2, unless the probes allow for loss
         across.append((read(mixed / norms) * norms**2).mean(axis=0) - bright - dark)
     return np.stack([*across, bright - dark, bright], axis=1)
+
+
+def _without_glitch(rounds: Floats) -> Floats:
+    """One wild reading would pass for so much noise that any drift could hide in it."""
+    distances = np.linalg.norm(rounds - np.median(rounds, axis=0), axis=2)
+    is_wild = distances > _GLITCH * np.sort(distances, axis=0)[-2]
+    return rounds[~is_wild.any(axis=1)] if is_wild.any(axis=1).sum() == 1 else rounds
 
 
 def _average(rounds: Floats, chance: float) -> Directions:

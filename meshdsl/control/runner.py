@@ -21,6 +21,7 @@ from meshdsl.control.outcome import Fault
 from meshdsl.control.output_phases import set_output_phases
 from meshdsl.control.refit import as_run
 from meshdsl.control.result import Result
+from meshdsl.control.symptoms import SIGNIFICANT
 from meshdsl.planning.loss import Loss
 from meshdsl.planning.lossy_mesh import LossModel
 from meshdsl.planning.plan import Plan, Step
@@ -90,18 +91,20 @@ class Runner:
 
     def inspect(self, planned: Step) -> None:
         """Read a column that is to stay as it is, so that it is judged like the others."""
-        link, step = self.link, self._allow_for_loss(planned)
-        column, nodes = step.column, len(step.indices)
+        step = self._allow_for_loss(planned)
+        found = self._read_as_it_is(step)
+        self._record(step, self._read_as_it_is(step) if found.is_odd.any() else found)
+
+    def _read_as_it_is(self, step: Step) -> Nulling:
+        link, column, nodes = self.link, step.column, len(step.indices)
         repeats = np.array([link.read(column, step.inputs).mean(axis=0) for _ in range(2 + 4 // nodes)])
         power, noise = repeats.mean(axis=0), np.full(nodes, np.sqrt(repeats.var(axis=0, ddof=1).mean()))
         bottoms = bright_probes(link.layout, self.meter.lossy.inverses, column, len(step.inputs))
         bright = link.read(column, bottoms).mean(axis=0)
         phases, no_survey = link.drives[step.numbers] * link.span, np.full((nodes, 3, 3), np.nan)
-        fringe, never = np.maximum(np.abs(bright - power), TINY), np.zeros(nodes, dtype=bool)
-        self._record(
-            step,
-            Nulling(phases, power, fringe, noise, noise, np.zeros(nodes), self._lever(step), no_survey, never, never),
-        )
+        fringe, unpinned = np.maximum(np.abs(bright - power), TINY), np.zeros(nodes, dtype=bool)
+        lever, is_odd = self._lever(step), fringe <= SIGNIFICANT * noise  # a glitch passes for such noise
+        return Nulling(phases, power, fringe, noise, noise, np.zeros(nodes), lever, no_survey, unpinned, is_odd)
 
     def _allow_for_loss(self, step: Step) -> Step:
         if self.settled_loss is None:

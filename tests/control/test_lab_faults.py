@@ -126,3 +126,42 @@ def test_a_repair_with_the_laser_off_leaves_the_chip_alone():
     checkup = meshdsl.repair(run.plan, chip, drives=run.drives)
     assert (checkup.ok, checkup.run) == (False, None)
     assert chip.score(settings) < 0.005
+
+
+@pytest.mark.parametrize("column", [1, 4])
+def test_one_detector_that_clips_at_zero_does_not_hide_an_error(column):
+    mesh = meshdsl.load("triangular", n=4)
+    settings, chip = meshdsl.solve(mesh, np.eye(4)[::-1]), LabChip(mesh, noise=1e-6)
+    plan, read = meshdsl.make_plan(mesh, settings), chip.read_taps
+    drives = meshdsl.execute(plan, chip).drives
+    chip.shift(column, 0, 0.3)
+    chip.read_taps = lambda at: np.maximum(read(at) - 0.05 * chip._taps[at], 0) if at == column else read(at)
+    result = checked(plan, chip, drives)
+    assert not result.ok
+    assert result.error_estimate == pytest.approx(chip.score(settings), rel=0.5)
+
+
+def glitch_once(chip, after):
+    when = chip.readings + after
+    chip.detector = lambda power: power + chip._taps[0].max() * (chip.readings == when)
+
+
+@pytest.mark.parametrize("after", range(1, 9))
+def test_a_glitch_hides_no_drift_from_a_diagnosis(after):
+    mesh, settings = haar_job("rectangular", 2)
+    chip = LabChip(mesh, noise=1e-5)
+    run = meshdsl.program(mesh, settings, chip=chip, baseline=True)
+    chip.shift(0, 0, 0.2)
+    glitch_once(chip, after)
+    found = meshdsl.diagnose(run.plan, chip, since=run.drives)
+    assert not found.ok
+    assert found.errors[0] == pytest.approx(0.2, rel=0.05)
+
+
+@pytest.mark.parametrize("after", range(1, 7))
+def test_a_glitch_lays_no_blame_on_a_kept_column(after):
+    mesh, settings = haar_job("rectangular", 3)
+    plan, chip = meshdsl.make_plan(mesh, settings), LabChip(mesh, noise=1e-5)
+    drives = meshdsl.execute(plan, chip).drives
+    glitch_once(chip, after)
+    assert checked(plan, chip, drives).ok
