@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshdsl.control.judge import Judge, Light
+from meshdsl.control.judge import Judge
 from meshdsl.control.outcome import NO_NODE, Fault, NodeOutcome
 from meshdsl.control.recheck import GROSS
 from meshdsl.planning.loss import Loss
+from meshdsl.planning.plan import STABLE_GAIN
 
 
 class Errors(NamedTuple):
@@ -69,7 +70,7 @@ def _node_causes(judge: Judge, errors: Errors, tolerance: float) -> list[Fault]:
     reason = (
         f"the nodes leave an error of about {errors.nodes:.2g}{_and_in_all(errors, errors.nodes)}, past the tolerance "
         f"of {tolerance:g}. It shows by column {column}, most at the tap of "
-        f"{judge.plan.mesh.columns[column].nodes[int(light.leak.argmax())].name}; {_likely_mend(errors, light)}"
+        f"{judge.plan.mesh.columns[column].nodes[int(light.leak.argmax())].name}; {_likely_mend(judge, errors, column)}"
     )
     return [Fault(column, NO_NODE, "stray light", reason)]
 
@@ -78,16 +79,21 @@ def _and_in_all(errors: Errors, part: float) -> str:
     return "" if f"{part:.2g}" == f"{errors.total:.2g}" else f" ({errors.total:.2g} in all)"
 
 
-def _likely_mend(errors: Errors, light: Light) -> str:
+def _likely_mend(judge: Judge, errors: Errors, column: int) -> str:
+    light = judge.light[column]
     # Noise leaves an E of about ten times itself (by trial). Is that over half of the error?
     if 10 * light.noise.max() > errors.nodes / 2:
         return "the detectors are noisy, so average longer or use more light"
+    if column < judge.kept:
+        return "that column was only checked, so program it with feedback (leave out --no-feedback and --resume)"
     if errors.uneven_loss > errors.nodes / 2:
         return "the waveguides lose unequally, so state each one's loss (waveguide_loss_db, with --loss)"
     # Do the nodes' own probes leave over half as much light as the check probe does?
     if light.residual.mean() > light.leak.mean() / 2:
         return "the nulls are shallow, so check the couplers, the inputs and any calibration"
-    return "use more probes (--probes), and check the inputs"
+    if judge.plan.error_gain > STABLE_GAIN:
+        return "the plan is unstable, so use more probes (--probes)"
+    return "look for drift during the run, uneven loss and errors of the inputs, or use more probes (--probes)"
 
 
 def _loss_reason(errors: Errors, loss: Loss, tolerance: float) -> str:

@@ -16,7 +16,7 @@ _SHOWN = 1 / 4  # of a node's error: half of what shows where the light is well 
 _DIMMED = 1 / 4  # of the light that a tap should show: less than a fringe's own doubt or a saturated detector explain
 _NO_ANSWER = (
     "the taps stopped answering to the light before the run ended, so their darkness proves nothing: "
-    "check that the laser is on, and that the detectors give new readings"
+    "check that the laser is on, and that the detectors give new readings and do not saturate"
 )
 
 

@@ -27,3 +27,10 @@ def test_a_list_of_names_may_be_parted_by_commas(cli, folder):
     (folder / "pair.mesh").write_text("mesh pair { modes 4; node g[0, 1](0, 1); node g[2, 3](2, 3) }")
     run = cli("program pair.mesh -t random --set dead_detectors=g[0,1],g[2,3] --json", status=1)
     assert run.json["faults"]
+
+
+def test_a_calibration_that_falls_short_advises_feedback(cli):
+    cli("calibrate rectangular -p n=6 --chip typical --save-chip chip.json -o calibration.json")
+    line = "program rectangular -p n=6 -t haar --chip chip.json --calibration calibration.json"
+    assert "leave out --no-feedback" in cli(f"{line} --no-feedback", status=1).err
+    cli(line)
