@@ -38,7 +38,9 @@ def causes(judge: Judge, errors: Errors, loss: Loss, tolerance: float) -> tuple[
         least = min(tolerance, max(errors.nodes, errors.loss))
         if errors.nodes >= least:
             faults += _node_causes(judge, errors, tolerance)
-        if errors.loss >= least:
+        # Light that has gone far astray unbalances the nodes just as uneven loss does.
+        is_doubtful = errors.nodes**2 > GROSS and errors.modelled_loss < least <= errors.nodes
+        if errors.loss >= least and not is_doubtful:
             faults.append(Fault(judge.plan.mesh.depth, NO_NODE, "loss", _loss_reason(errors, loss, tolerance)))
     return faults, judge.outcomes
 

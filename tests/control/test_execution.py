@@ -70,6 +70,13 @@ def test_probes_cure_the_instability_and_the_unstable_run_says_it_failed():
     assert "more probes" in unstable.faults[0].reason
 
 
+def test_gross_stray_light_is_not_also_laid_on_uneven_loss(monkeypatch):
+    monkeypatch.setattr("meshdsl.control.runner.uneven_error", lambda *_: 0.14)
+    mesh = meshdsl.load("triangular", n=32)
+    result, error, _ = run(mesh, uniform(mesh), 1, noise=1e-3)
+    assert error > 0.3 and [fault.name for fault in result.faults] == ["stray light"]
+
+
 @pytest.mark.parametrize("noise", [1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1])
 def test_noise_costs_accuracy_but_never_honesty(noise):
     for seed in range(12 if noise == 0.1 else 4):
