@@ -32,17 +32,13 @@ class RunOptions:
     drive_table: Annotated[str | None, _file("List them in a .csv file, for software of your own.")] = None
 
     def save(self, run: "Run | TwinRun", bench: str | None) -> None:
-        from meshdsl.workflows.twin_runs import TwinRun
-
         drives = run.drives
         if drives and self.save_drives:
             drives.save(self.save_drives)
         if drives and self.drive_table:
             from meshdsl.workflows.drive_tables import write_drive_table
 
-            write_drive_table(
-                self.drive_table, drives, bench, run.twin.full_drive if isinstance(run, TwinRun) else None
-            )
+            write_drive_table(self.drive_table, drives, bench, run.full_drive)
 
 
 def program(

@@ -20,10 +20,14 @@ from meshdsl.optics.settings import Settings
 _VERSION = 2
 
 
+def is_same_span(first: float, second: float) -> bool:
+    return abs(first - second) <= 1e-6
+
+
 def check_same_chip(thing: str, made_for: tuple[Mesh, float], chip: tuple[Mesh, float]) -> None:
     """Each is a mesh and its phase span. Drives are fractions of that span, so they mean nothing under another."""
     check_same_mesh(made_for[0], chip[0], thing)
-    if abs(made_for[1] - chip[1]) > 1e-6:
+    if not is_same_span(made_for[1], chip[1]):
         raise MeshError(
             f"this {thing} is for heaters with a range of {made_for[1] / np.pi:.4g} pi, and they now have "
             f"{chip[1] / np.pi:.4g} pi; restore the range and the limits, or start afresh"

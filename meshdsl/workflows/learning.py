@@ -14,7 +14,7 @@ from meshdsl.base.progress import Progress, Stages
 from meshdsl.base.verdict import Verdict
 from meshdsl.base.wording import Facts, duration
 from meshdsl.compiler.mesh import Mesh
-from meshdsl.control.drives import check_same_chip
+from meshdsl.control.drives import check_same_chip, is_same_span
 from meshdsl.twin.learning import FIT_TOLERANCES, TOLERANCE, fit_readings, learn
 from meshdsl.twin.learning import refresh as refresh_twin
 from meshdsl.twin.readings import Readings
@@ -87,7 +87,7 @@ def usable_twin(twin: Twin | PathLike, mesh: Mesh, station: Station | None) -> T
     """Read a twin, and check it against a station before that is touched."""
     twin = twin if isinstance(twin, Twin) else load_twin(twin)
     span = (station.phase_span(mesh) if station else None) or twin.phase_span
-    if twin.full_drive and abs(span - twin.phase_span) > 1e-6:
+    if twin.full_drive and not is_same_span(span, twin.phase_span):
         raise MeshError(
             "this twin was fitted to a table, for another range of drives than this chip's; to list its drives add "
             "--dry-run --drive-table FILE, and for a bench, learn it with --data and --bench"

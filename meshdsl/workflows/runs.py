@@ -43,6 +43,10 @@ class Run(Verdict):
         return self.result.faults
 
     @property
+    def full_drive(self) -> None:
+        """Only a twin that was fitted to a table knows one."""
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         return ()
 

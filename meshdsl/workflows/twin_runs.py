@@ -10,7 +10,7 @@ from meshdsl.base.wording import Facts, duration
 from meshdsl.control.drives import Drives
 from meshdsl.optics.settings import Settings
 from meshdsl.twin.drives import Check, TwinDrives
-from meshdsl.twin.twin import Twin
+from meshdsl.twin.twin import FullDrive, Twin
 from meshdsl.workflows.learning import Learned, twin_findings, twin_record
 from meshdsl.workflows.targets import outcome, shortfall_facts
 
@@ -45,6 +45,10 @@ class TwinRun(Verdict):
         mesh, heaters = self.twin.mesh, self.prediction.heaters
         nodes, lone = heaters[: 2 * mesh.node_count].reshape(-1, 2), heaters[2 * mesh.node_count :]
         return Drives(mesh, self.twin.phase_span, nodes, lone=lone if len(lone) else None)
+
+    @property
+    def full_drive(self) -> FullDrive | None:
+        return self.twin.full_drive
 
     @property
     def readings(self) -> int:

@@ -246,3 +246,10 @@ def test_a_stored_journal_opens_and_a_damaged_one_is_refused(folder):
     assert chip.read_outputs() == pytest.approx(readings.powers[-1], rel=0.02, abs=1e-3)
     sample = (FIXTURES / "journal-v2.jsonl").read_bytes()
     assert refusals(folder / "j.jsonl", [sample], lambda file: read_recorded(file, MESH), 100) > 10
+
+
+def test_wrong_kinds_of_argument_are_mesh_errors():
+    with pytest.raises(meshdsl.MeshError, match=r"give run\.result"):
+        meshdsl.plot_convergence(meshdsl.program(MESH, "haar"))
+    with pytest.raises(meshdsl.MeshError, match="give an angle"):
+        meshdsl.SimulatedChip(MESH).drift("c1.n0.theta", 0.1)
